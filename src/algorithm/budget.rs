@@ -1,0 +1,40 @@
+use std::time::Duration;
+
+use crate::quota::Quota;
+
+/// What is left of a key's quota at one moment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Budget {
+    pub(crate) quota: Quota,
+    pub(crate) remaining: u64,
+    /// Nanoseconds, as is the next.
+    pub(crate) retry_after: u64,
+    pub(crate) reset_after: u64,
+}
+
+impl Budget {
+    pub(crate) fn closed(quota: Quota) -> Self {
+        Self { quota, remaining: 0, retry_after: 0, reset_after: 0 }
+    }
+
+    /// The quota that applies to the key.
+    pub fn quota(&self) -> Quota {
+        self.quota
+    }
+
+    /// Exactly how many more requests of cost 1 pass at this moment without waiting.
+    pub fn remaining(&self) -> u64 {
+        self.remaining
+    }
+
+    /// How long until one more request passes: zero while some remain, and `None` if the quota is
+    /// zero.
+    pub fn retry_after(&self) -> Option<Duration> {
+        (!self.quota.is_closed()).then(|| Duration::from_nanos(self.retry_after))
+    }
+
+    /// How long until the whole quota is back, if nobody asks.
+    pub fn reset_after(&self) -> Duration {
+        Duration::from_nanos(self.reset_after)
+    }
+}

@@ -1,0 +1,83 @@
+//! A [`State`] as bytes, for backends that keep it outside the process: little-endian words, of
+//! which the first says what the rest are.
+
+use super::{
+    MAX_OWED, State,
+    meter::Meter,
+    sliding::{Grant, Log},
+    state::Record,
+    warm_up::Warming,
+    window::Window,
+};
+use crate::quota::{MAX_NANOS, Pace, Quota};
+
+const BUCKET: u64 = 1;
+const PAY_LATER: u64 = 2;
+const WARM_UP: u64 = 3;
+const WINDOW: u64 = 4;
+const LOG: u64 = 5;
+const NO_OFFSET: u64 = u64::MAX;
+
+impl State {
+    /// The state as bytes that [`from_bytes`](Self::from_bytes) reads, in this and later releases.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let meter = |tag: u64, meter: &Meter, warmth: u64| {
+            let (low, high) = (meter.owed as u64, (meter.owed >> 64) as u64);
+            vec![tag, meter.at, low, high, meter.pace.tokens, meter.pace.nanos, warmth]
+        };
+        let words = match self.record() {
+            None | Some(Record::Bucket(_)) => {
+                self.bucket().map_or(Vec::new(), |bucket| meter(BUCKET, &bucket, 0))
+            }
+            Some(Record::PayLater(debt)) => meter(PAY_LATER, debt, 0),
+            Some(Record::WarmUp(warming)) => meter(WARM_UP, &warming.meter, warming.warmth),
+            Some(&Record::Window(Window { at, opens, period, offset, used, used_before })) => {
+                vec![WINDOW, at, opens, period, offset.unwrap_or(NO_OFFSET), used, used_before]
+            }
+            Some(Record::Log(log)) => {
+                let grants = log.grants.iter().flat_map(|grant| [grant.turn, grant.total]);
+                [LOG, log.at, log.period, log.base].into_iter().chain(grants).collect()
+            }
+        };
+        words.into_iter().flat_map(u64::to_le_bytes).collect()
+    }
+
+    /// Reads what [`to_bytes`](Self::to_bytes) wrote. Gives `None` if the bytes are not a state.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (words, []) = bytes.as_chunks::<8>() else { return None };
+        let words: Vec<u64> = words.iter().copied().map(u64::from_le_bytes).collect();
+        let mut state = State::new();
+        match words[..] {
+            [] => {}
+            [
+                tag @ BUCKET..=WARM_UP,
+                at,
+                low,
+                high,
+                tokens @ 1..=Quota::MAX_COUNT,
+                nanos @ 1..=MAX_NANOS,
+                warmth,
+            ] => {
+                let (owed, pace) =
+                    (u128::from(high) << 64 | u128::from(low), Pace::new(tokens, nanos));
+                let meter = (owed <= pace.parts(MAX_OWED)).then_some(Meter { at, owed, pace })?;
+                match tag {
+                    BUCKET => state.save_bucket(meter),
+                    PAY_LATER => state.save(Record::PayLater(meter)),
+                    _ => state.save(Record::WarmUp(Warming { meter, warmth })),
+                }
+            }
+            [WINDOW, at, opens, period, offset, used @ ..=MAX_OWED, used_before @ ..=MAX_OWED] => {
+                let offset = (offset != NO_OFFSET).then_some(offset);
+                state.save(Record::Window(Window { at, opens, period, offset, used, used_before }));
+            }
+            [LOG, at, period, base, ref grants @ ..] => {
+                let (grants, []) = grants.as_chunks::<2>() else { return None };
+                let grants = grants.iter().map(|&[turn, total]| Grant { turn, total }).collect();
+                state.save(Record::Log(Log { at, period, base, grants }));
+            }
+            _ => return None,
+        }
+        Some(state)
+    }
+}

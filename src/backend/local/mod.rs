@@ -1,0 +1,121 @@
+//! Counts and slots in this process.
+
+mod eviction;
+mod semaphore;
+mod table;
+
+use std::{fmt, sync::Arc};
+
+pub(super) use semaphore::LocalSlot;
+pub(crate) use semaphore::Semaphores;
+pub(crate) use table::{Growth, Table};
+
+use super::{ConcurrencyBackend, Entry, Outcome, RateBackend, RateRequest, Reply, SlotRequest};
+use crate::clock::Clock;
+
+const DEFAULT_MAX_KEYS: usize = 1_000_000;
+
+/// Keeps counts and slots in this process. It is the default, so you need it only to set a clock
+/// or the size, or to put several limiters in one table. Clones share everything.
+///
+/// The table grows on demand up to [`max_keys`](LocalBackendBuilder::max_keys), and has no
+/// background task. When it is full, idle keys go first and keys that keep being refused go last.
+/// An evicted key starts afresh.
+///
+/// It holds a keyed 60-bit hash in place of each key. With a million keys held, a new key has one
+/// chance in 10¹² of sharing another's budget, and a client cannot improve those odds.
+#[derive(Clone)]
+pub struct LocalBackend {
+    pub(crate) table: Arc<Table>,
+    pub(crate) semaphores: Semaphores,
+}
+
+impl LocalBackend {
+    /// A backend for up to a million keys, on the system's clock.
+    pub fn new() -> Self {
+        Self::builder().build()
+    }
+
+    /// Starts a backend with another size or clock.
+    pub fn builder() -> LocalBackendBuilder {
+        LocalBackendBuilder { max_keys: DEFAULT_MAX_KEYS, clock: Clock::system() }
+    }
+
+    /// How many keys have a rate count here, including idle ones that have not been dropped yet.
+    pub fn keys_held(&self) -> usize {
+        self.table.keys()
+    }
+
+    /// How many keys were forgotten for lack of room while their count still mattered.
+    pub fn evictions(&self) -> u64 {
+        self.table.evictions()
+    }
+}
+
+impl Default for LocalBackend {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for LocalBackend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("LocalBackend").field("keys_held", &self.keys_held()).finish_non_exhaustive()
+    }
+}
+
+impl RateBackend for LocalBackend {
+    fn decide(&self, request: &RateRequest<'_>) -> Reply<Outcome> {
+        Reply::ready(Ok(self.table.run(request.fingerprint, &request.step).0))
+    }
+
+    fn clock(&self) -> Clock {
+        self.table.clock.clone()
+    }
+
+    fn is_local(&self) -> bool {
+        true
+    }
+}
+
+impl ConcurrencyBackend for LocalBackend {
+    fn enter(&self, request: &SlotRequest<'_>) -> Reply<Entry> {
+        let SlotRequest { fingerprint, limit, max_waiters, .. } = *request;
+        Reply::ready(Ok(self.semaphores.enter(fingerprint, limit, max_waiters)))
+    }
+
+    fn clock(&self) -> Clock {
+        self.table.clock.clone()
+    }
+}
+
+/// Sets up a [`LocalBackend`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct LocalBackendBuilder {
+    max_keys: usize,
+    clock: Clock,
+}
+
+impl LocalBackendBuilder {
+    /// The most keys to hold rate counts for: a million unless told, and one at least. Two grants
+    /// in a sliding window's log count as one key.
+    pub fn max_keys(mut self, max_keys: usize) -> Self {
+        self.max_keys = max_keys.max(1);
+        self
+    }
+
+    /// The clock to count and sleep on.
+    pub fn clock(mut self, clock: impl Into<Clock>) -> Self {
+        self.clock = clock.into();
+        self
+    }
+
+    /// Makes the backend.
+    pub fn build(self) -> LocalBackend {
+        LocalBackend {
+            table: Arc::new(Table::new(self.max_keys, self.clock)),
+            semaphores: Semaphores::new(),
+        }
+    }
+}

@@ -1,0 +1,135 @@
+use std::{fmt, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use http::{Response, StatusCode};
+use http_body::Body;
+use tower::BoxError;
+use tower_layer::Layer;
+
+use super::ConcurrencyService;
+use crate::{
+    key::Key,
+    layer::{
+        head::Head,
+        into_limiter::{IntoConcurrencyLimiter, sealed::Given},
+        responder::Responder,
+        selector::{MissingKey, Selector},
+    },
+    limiter::concurrency::ConcurrencyLimiter,
+    refusal::Refusal,
+};
+
+/// Limits how many requests an HTTP service handles at once. A request that finds no slot gets a
+/// 503, or waits if told to.
+///
+/// A request holds its slot until its response body has been sent or dropped, so streams count.
+/// An error, a panic or a disconnect frees it too.
+///
+/// ```
+/// use std::time::Duration;
+/// use axum::{Router, routing::get};
+/// use tower_weir::ConcurrencyLayer;
+///
+/// let per_tenant = ConcurrencyLayer::new(2, |req| req.header("tenant-id"));
+/// let app: Router = Router::new()
+///     .route("/export", get(async || "rows").layer(per_tenant))
+///     .layer(ConcurrencyLayer::global(100).wait_up_to(Duration::from_secs(2)));
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct ConcurrencyLayer(Arc<LayerPolicy>);
+
+#[derive(Clone)]
+pub(super) struct LayerPolicy {
+    pub(super) limiter: ConcurrencyLimiter,
+    pub(super) selector: Selector,
+    pub(super) longest_wait: Duration,
+    pub(super) responder: Responder,
+}
+
+impl ConcurrencyLayer {
+    /// Gives each key that `key` finds its own slots. See [`Head`] for the ways to find one.
+    pub fn new<K: Into<Key>>(
+        limiter: impl IntoConcurrencyLimiter,
+        key: impl Fn(&mut Head) -> Option<K> + Send + Sync + 'static,
+    ) -> Self {
+        Self::selecting(limiter, Selector::keyed(key))
+    }
+
+    /// All requests share the slots of [`Key::SHARED`].
+    pub fn global(limiter: impl IntoConcurrencyLimiter) -> Self {
+        Self::selecting(limiter, Selector::default())
+    }
+
+    fn selecting(limiter: impl IntoConcurrencyLimiter, selector: Selector) -> Self {
+        let limiter = match limiter.given() {
+            Given::Limiter(limiter) => limiter,
+            Given::Bare(limit) => ConcurrencyLimiter::new("concurrency", limit),
+        };
+        let responder = Responder::new(StatusCode::SERVICE_UNAVAILABLE);
+        Self(Arc::new(LayerPolicy { limiter, selector, longest_wait: Duration::ZERO, responder }))
+    }
+
+    /// Makes a request wait for a slot, first come, first served, with no deadline. The limiter
+    /// bounds the queue.
+    pub fn wait(self) -> Self {
+        self.wait_up_to(Duration::MAX)
+    }
+
+    /// Makes a request wait for a slot, and refuses it after `longest`.
+    pub fn wait_up_to(self, longest: Duration) -> Self {
+        self.with(|policy| policy.longest_wait = longest)
+    }
+
+    /// The status of a refusal: 503 unless told. A backend that is down gives 503 regardless.
+    pub fn status(self, status: StatusCode) -> Self {
+        self.with(|policy| policy.responder.status = status)
+    }
+
+    /// Answers refusals with `respond`, as
+    /// [`RateLimitLayer::on_refusal`](crate::RateLimitLayer::on_refusal) does.
+    pub fn on_refusal<B>(
+        self,
+        respond: impl Fn(&Refusal, &mut Head) -> Response<B> + Send + Sync + 'static,
+    ) -> Self
+    where
+        B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+    {
+        self.with(|policy| policy.responder.set_custom(respond))
+    }
+
+    /// Requests for which `exempt` is true pass without a slot.
+    pub fn exempt(self, exempt: impl Fn(&mut Head) -> bool + Send + Sync + 'static) -> Self {
+        self.with(|policy| policy.selector.exempt = Some(Arc::new(exempt)))
+    }
+
+    /// What happens to a request with no key: [`MissingKey::Share`] unless told.
+    pub fn on_missing_key(self, choice: MissingKey) -> Self {
+        self.with(|policy| policy.selector.missing = choice)
+    }
+
+    fn with(mut self, change: impl FnOnce(&mut LayerPolicy)) -> Self {
+        change(Arc::make_mut(&mut self.0));
+        self
+    }
+}
+
+impl<S> Layer<S> for ConcurrencyLayer {
+    type Service = ConcurrencyService<S>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        ConcurrencyService { inner, policy: Arc::clone(&self.0) }
+    }
+}
+
+impl fmt::Debug for ConcurrencyLayer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("ConcurrencyLayer").field(&self.0).finish()
+    }
+}
+
+impl fmt::Debug for LayerPolicy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.limiter.fmt(f)
+    }
+}

@@ -1,0 +1,61 @@
+//! Keys that come from axum's router.
+
+use std::net::SocketAddr;
+
+use axum::extract::{
+    ConnectInfo, FromRequestParts, MatchedPath, RawPathParams, connect_info::MockConnectInfo,
+    rejection::RawPathParamsRejection,
+};
+use http::Extensions;
+
+use super::{Head, Mistake, non_empty};
+use crate::{key::Key, limiter::now_or_never};
+
+impl Head {
+    /// A path parameter, decoded.
+    ///
+    /// A route without this parameter, or a URL that matches no route, is outside the rule and
+    /// passes uncounted, so the layer can go on a whole router. Outside a router the request gets
+    /// a 500 that names the fix.
+    pub fn path_param(&mut self, name: &str) -> Option<Key> {
+        let params = self.path_params()?;
+        let value = params.iter().filter(|(found, _)| *found == name).last();
+        self.lacks_path_param |= value.is_none();
+        non_empty(value?.1.as_bytes())
+    }
+
+    /// The route that matched, such as `/users/{id}`. It is missing where none did. Outside a
+    /// router the request gets a 500 that names the fix.
+    pub fn route(&mut self) -> Option<Key> {
+        let route = self.extensions.get::<MatchedPath>().map(|path| path.as_str().into());
+        if route.is_none() {
+            self.path_params();
+            self.lacks_path_param = false;
+        }
+        route
+    }
+
+    fn path_params(&mut self) -> Option<RawPathParams> {
+        match now_or_never(RawPathParams::from_request_parts(&mut self.parts, &()))? {
+            Ok(params) => return Some(params),
+            // The router leaves no trace on a target that is not a path, as in `OPTIONS *`.
+            Err(RawPathParamsRejection::MissingPathParams(_))
+                if !self.uri.path().starts_with('/') =>
+            {
+                self.lacks_path_param = true;
+            }
+            Err(RawPathParamsRejection::MissingPathParams(_)) => {
+                self.mistake.set(Some(Mistake::OutsideRouter));
+            }
+            // Not UTF-8: a missing key, which must not get past the limit.
+            Err(_) => {}
+        }
+        None
+    }
+}
+
+#[inline]
+pub(super) fn connect_info(extensions: &Extensions) -> Option<SocketAddr> {
+    let real = extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.0);
+    real.or_else(|| extensions.get::<MockConnectInfo<SocketAddr>>().map(|info| info.0))
+}

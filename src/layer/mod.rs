@@ -1,0 +1,13 @@
+//! The tower layers, and everything that knows HTTP.
+
+pub(crate) mod any_request;
+pub(crate) mod body;
+pub(crate) mod concurrency;
+mod exchange;
+mod grpc;
+pub(crate) mod head;
+mod held;
+pub(crate) mod into_limiter;
+pub(crate) mod rate;
+mod responder;
+pub(crate) mod selector;

@@ -1,0 +1,130 @@
+//! What a handler can read and settle.
+
+use std::{fmt, sync::Arc};
+
+use crate::{
+    algorithm::Budget,
+    error::Error,
+    limiter::rate::{Claim, Settlement},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+/// What a request was charged, under each rule that applied to it. A layer puts it in the request's
+/// extensions after [`expose_charges`](crate::RateLimitLayer::expose_charges), and stacked layers
+/// add to it.
+///
+/// ```
+/// use axum::{Extension, Router, http::StatusCode, routing::post};
+/// use tower_weir::{Charges, Rate, RateLimitLayer};
+///
+/// async fn login(Extension(charges): Extension<Charges>, password: String) -> StatusCode {
+///     if password != "sesame" {
+///         return StatusCode::UNAUTHORIZED;
+///     }
+///     // Only failures count. If the refund fails, the attempt counts too.
+///     let _ = charges.refund().await;
+///     StatusCode::OK
+/// }
+///
+/// let limit = RateLimitLayer::new(Rate::per_minute(5), |req| req.client_ip()).expose_charges();
+/// let app: Router = Router::new().route("/login", post(login).layer(limit));
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Charges(Vec<Charge>);
+
+/// What a request was charged by one limiter.
+#[derive(Clone)]
+pub struct Charge(Arc<Charged>);
+
+struct Charged {
+    claim: Claim,
+    is_refunded: AtomicBool,
+}
+
+impl Charges {
+    pub(super) fn add(&mut self, claims: impl IntoIterator<Item = Claim>) {
+        let charge =
+            |claim| Charge(Arc::new(Charged { claim, is_refunded: AtomicBool::new(false) }));
+        self.0.extend(claims.into_iter().map(charge));
+    }
+
+    /// The charge by the limiter of this name; the innermost, if stacked layers have several.
+    pub fn get(&self, limiter: &str) -> Option<&Charge> {
+        self.0.iter().rfind(|charge| charge.limiter() == limiter)
+    }
+
+    /// Every charge, from the outermost layer in.
+    pub fn iter(&self) -> impl Iterator<Item = &Charge> {
+        self.0.iter()
+    }
+
+    /// [Refunds](Charge::refund) every charge. Once it has been polled, cancelling it does not stop
+    /// them.
+    ///
+    /// # Errors
+    ///
+    /// The first error. The other refunds are made all the same.
+    pub async fn refund(&self) -> Result<(), Error> {
+        let started: Vec<_> = self.0.iter().map(Charge::start_refund).collect();
+        let mut result = Ok(());
+        for refund in started {
+            result = result.and(finish(refund).await);
+        }
+        result
+    }
+}
+
+impl Charge {
+    /// The limiter's name.
+    pub fn limiter(&self) -> &str {
+        self.0.claim.name().as_str()
+    }
+
+    /// What was left just after the charge. It is `None` if the request passed uncounted, under
+    /// [`OnFailure::Allow`](crate::OnFailure::Allow).
+    pub fn budget(&self) -> Option<Budget> {
+        self.0.claim.budget()
+    }
+
+    /// Charges `cost` more, once the true cost is known. It is never refused: the key goes into
+    /// debt, or its window is full, and later requests pay for it. Once it has been polled,
+    /// cancelling it does not stop it.
+    ///
+    /// # Errors
+    ///
+    /// If the backend fails.
+    pub async fn charge_more(&self, cost: u64) -> Result<(), Error> {
+        finish(self.0.claim.settle(Some(cost))).await
+    }
+
+    /// Gives back what the layer charged, once. Nothing comes back that has grown back anyway, or
+    /// while a later request waits for a turn that stands on this one. Once it has been polled,
+    /// cancelling it does not stop it.
+    ///
+    /// # Errors
+    ///
+    /// If the backend fails.
+    pub async fn refund(&self) -> Result<(), Error> {
+        finish(self.start_refund()).await
+    }
+
+    fn start_refund(&self) -> Option<Settlement> {
+        if self.0.is_refunded.swap(true, Relaxed) { None } else { self.0.claim.settle(None) }
+    }
+}
+
+async fn finish(settlement: Option<Settlement>) -> Result<(), Error> {
+    match settlement {
+        Some(settlement) => settlement.finished().await,
+        None => Ok(()),
+    }
+}
+
+impl fmt::Debug for Charge {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Charge")
+            .field("limiter", &self.limiter())
+            .field("budget", &self.budget())
+            .finish()
+    }
+}

@@ -1,0 +1,140 @@
+use std::{fmt, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use http::{Response, StatusCode};
+use http_body::Body;
+use tower::BoxError;
+use tower_layer::Layer;
+
+use super::{QuotaHeaders, RateLimitService, Rule, policy::LayerPolicy};
+use crate::{
+    algorithm::Patience,
+    error::{Error, or_panic},
+    key::Key,
+    layer::{head::Head, into_limiter::IntoRateLimiter},
+    refusal::Refusal,
+};
+
+/// Limits how often requests reach an HTTP service. A request over its quota gets a 429 with
+/// `Retry-After`, or waits if told to.
+///
+/// The counts are made with the layer, so its clones, and all the routes and connections that it
+/// wraps, share them.
+///
+/// ```
+/// use axum::{Router, routing::{get, post}};
+/// use tower_weir::{Rate, RateLimitLayer};
+///
+/// let per_login = RateLimitLayer::new(Rate::per_minute(5), |req| req.client_ip());
+/// let app: Router = Router::new()
+///     .route("/", get(async || "home"))
+///     .route("/login", post(async || "welcome").layer(per_login))
+///     .layer(RateLimitLayer::new(Rate::per_second(10), |req| req.client_ip()));
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct RateLimitLayer(Arc<LayerPolicy>);
+
+impl RateLimitLayer {
+    /// Counts each request under the key that `key` finds. See [`Head`] for the ways to find one,
+    /// and [`Rule`] for costs, exemptions and requests with no key.
+    pub fn new<K: Into<Key>>(
+        limiter: impl IntoRateLimiter,
+        key: impl Fn(&mut Head) -> Option<K> + Send + Sync + 'static,
+    ) -> Self {
+        Self::all([Rule::new(limiter, key)])
+    }
+
+    /// Counts all requests together, under [`Key::SHARED`].
+    pub fn global(limiter: impl IntoRateLimiter) -> Self {
+        Self::all([Rule::global(limiter)])
+    }
+
+    /// Several rules, all or nothing: a request that one refuses costs nothing under the others.
+    /// Rules that count in this process are asked first.
+    ///
+    /// # Panics
+    ///
+    /// Where [`try_all`](Self::try_all) gives an error.
+    #[track_caller]
+    pub fn all(rules: impl IntoIterator<Item = Rule>) -> Self {
+        or_panic(Self::try_all(rules))
+    }
+
+    /// [`all`](Self::all), for rules that come from configuration.
+    ///
+    /// # Errors
+    ///
+    /// If two of the limiters have one name.
+    pub fn try_all(rules: impl IntoIterator<Item = Rule>) -> Result<Self, Error> {
+        LayerPolicy::new(rules).map(|policy| Self(Arc::new(policy)))
+    }
+
+    /// Makes a request wait for its turn, however far off. Unless told, a request waits only in a
+    /// quota's own queue.
+    pub fn wait(self) -> Self {
+        self.with(|policy| policy.patience = Patience::ENDLESS)
+    }
+
+    /// Makes a request wait for its turn. One whose turn is further off than `longest` is refused
+    /// at once.
+    pub fn wait_up_to(self, longest: Duration) -> Self {
+        self.with(|policy| policy.patience = Patience::up_to(longest))
+    }
+
+    /// The status of a refusal: 429 unless told. A backend that is down gives 503 regardless.
+    pub fn status(self, status: StatusCode) -> Self {
+        self.with(|policy| policy.responder.status = status)
+    }
+
+    /// Answers refusals with `respond` in place of an `application/problem+json` body. Its status
+    /// stands, and `Retry-After` is added if it is absent. A gRPC request gets this response only
+    /// if it has a `grpc-status`.
+    ///
+    /// ```
+    /// use axum::response::{Html, IntoResponse};
+    /// use tower_weir::{Rate, RateLimitLayer};
+    ///
+    /// let layer = RateLimitLayer::global(Rate::per_second(10))
+    ///     .on_refusal(|_refusal, _req| Html("<p>We are busy. Try again soon.").into_response());
+    /// ```
+    pub fn on_refusal<B>(
+        self,
+        respond: impl Fn(&Refusal, &mut Head) -> Response<B> + Send + Sync + 'static,
+    ) -> Self
+    where
+        B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+    {
+        self.with(|policy| policy.responder.set_custom(respond))
+    }
+
+    /// Tells clients what is left, on every response, in the headers of `dialect`.
+    pub fn quota_headers(self, dialect: QuotaHeaders) -> Self {
+        self.with(|policy| policy.dialect = Some(dialect))
+    }
+
+    /// Puts [`Charges`](crate::Charges) in the extensions of each admitted request, so that its
+    /// handler can read what is left, charge more, or refund.
+    pub fn expose_charges(self) -> Self {
+        self.with(|policy| policy.exposes_charges = true)
+    }
+
+    fn with(mut self, change: impl FnOnce(&mut LayerPolicy)) -> Self {
+        change(Arc::make_mut(&mut self.0));
+        self
+    }
+}
+
+impl<S> Layer<S> for RateLimitLayer {
+    type Service = RateLimitService<S>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        RateLimitService { inner, policy: Arc::clone(&self.0) }
+    }
+}
+
+impl fmt::Debug for RateLimitLayer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("RateLimitLayer").field(&self.0).finish()
+    }
+}

@@ -1,0 +1,137 @@
+use std::{fmt, sync::Arc};
+
+use super::headers::Policy;
+use crate::{
+    key::Key,
+    layer::{
+        head::Head,
+        into_limiter::{IntoRateLimiter, sealed::Given},
+        selector::{Extractor, MissingKey, Selection, Selector},
+    },
+    limiter::rate::RateLimiter,
+    quota::Quota,
+    refusal::{Reason, Refusal},
+};
+
+/// Ties a limiter to a key, for [`RateLimitLayer::all`](crate::RateLimitLayer::all).
+///
+/// ```
+/// use http::Method;
+/// use tower_weir::{MissingKey, Rate, RateLimitLayer, Rule};
+///
+/// let rule = Rule::new(Rate::per_minute(60), |req| req.header("x-api-key"))
+///     .cost(|req| if req.method == Method::POST { 5 } else { 1 })
+///     .exempt(|req| req.uri.path() == "/health")
+///     .on_missing_key(MissingKey::Refuse);
+/// let layer = RateLimitLayer::all([rule]);
+/// ```
+#[must_use]
+pub struct Rule {
+    limiter: Given<RateLimiter, Quota>,
+    reading: Reading,
+}
+
+/// What a rule reads from a request.
+struct Reading {
+    selector: Selector,
+    cost: Option<Extractor<u64>>,
+    quota: Option<Extractor<Option<Quota>>>,
+}
+
+impl Rule {
+    /// Counts each request under the key that `key` finds. See [`Head`] for the ways to find one.
+    pub fn new<K: Into<Key>>(
+        limiter: impl IntoRateLimiter,
+        key: impl Fn(&mut Head) -> Option<K> + Send + Sync + 'static,
+    ) -> Self {
+        Self::selecting(limiter, Selector::keyed(key))
+    }
+
+    /// Counts all requests together, under [`Key::SHARED`].
+    pub fn global(limiter: impl IntoRateLimiter) -> Self {
+        Self::selecting(limiter, Selector::default())
+    }
+
+    fn selecting(limiter: impl IntoRateLimiter, selector: Selector) -> Self {
+        Self { limiter: limiter.given(), reading: Reading { selector, cost: None, quota: None } }
+    }
+
+    /// How many tokens a request takes: 1 unless told. A cost of 0 passes unless the quota is zero.
+    pub fn cost(mut self, cost: impl Fn(&mut Head) -> u64 + Send + Sync + 'static) -> Self {
+        self.reading.cost = Some(Arc::new(cost));
+        self
+    }
+
+    /// The quota for a request, such as its plan's; `None` leaves it to the limiter. A quota that
+    /// was set for the key comes before this one.
+    pub fn quota<Q: Into<Quota>>(
+        mut self,
+        quota: impl Fn(&mut Head) -> Option<Q> + Send + Sync + 'static,
+    ) -> Self {
+        self.reading.quota = Some(Arc::new(move |head| quota(head).map(Into::into)));
+        self
+    }
+
+    /// Requests for which `exempt` is true pass this rule uncounted.
+    pub fn exempt(mut self, exempt: impl Fn(&mut Head) -> bool + Send + Sync + 'static) -> Self {
+        self.reading.selector.exempt = Some(Arc::new(exempt));
+        self
+    }
+
+    /// What happens to a request with no key: [`MissingKey::Share`] unless told.
+    pub fn on_missing_key(mut self, choice: MissingKey) -> Self {
+        self.reading.selector.missing = choice;
+        self
+    }
+
+    /// `position` counts from 1.
+    pub(super) fn place(self, position: usize) -> PlacedRule {
+        let limiter = match self.limiter {
+            Given::Limiter(limiter) => limiter,
+            Given::Bare(quota) => RateLimiter::new(format!("rule-{position}"), quota),
+        };
+        let usual_policy = Policy::new(limiter.checked_name(), *limiter.built_in_quota());
+        PlacedRule { limiter, usual_policy, reading: self.reading }
+    }
+}
+
+impl fmt::Debug for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Rule").field("limiter", &self.limiter).finish_non_exhaustive()
+    }
+}
+
+/// A rule in a layer.
+pub(super) struct PlacedRule {
+    pub(super) limiter: RateLimiter,
+    /// Rendered once, for the quota that most requests have.
+    pub(super) usual_policy: Policy,
+    reading: Reading,
+}
+
+/// What a request asks of one rule.
+pub(super) struct Demand {
+    pub(super) key: Key,
+    pub(super) cost: u64,
+    pub(super) quota: Option<Quota>,
+}
+
+impl PlacedRule {
+    /// `Ok(None)` where the rule does not apply.
+    #[inline(always)]
+    pub(super) fn demand(&self, head: &mut Head) -> Result<Option<Demand>, Refusal> {
+        let Reading { selector, cost, quota } = &self.reading;
+        match selector.select(head) {
+            Selection::Count(key) => Ok(Some(Demand {
+                key,
+                cost: cost.as_ref().map_or(1, |cost| cost(head)),
+                quota: quota.as_ref().and_then(|quota| quota(head)),
+            })),
+            Selection::RefuseMissing if head.mistake.get().is_none() => {
+                let refusal = Refusal::new(self.limiter.checked_name(), Reason::MissingKey);
+                self.limiter.enforce(refusal).map(|()| None)
+            }
+            Selection::RefuseMissing | Selection::Skip => Ok(None),
+        }
+    }
+}

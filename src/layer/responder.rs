@@ -1,0 +1,126 @@
+//! The responses that a layer gives itself: refusals, and set-up mistakes.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use http::{
+    HeaderValue, Response, StatusCode,
+    header::{CONTENT_TYPE, RETRY_AFTER},
+};
+use http_body::Body;
+use tower::BoxError;
+
+use super::{
+    body::OwnBody,
+    grpc::{self, Code},
+    head::{Head, Mistake},
+};
+use crate::{
+    refusal::{Reason, Refusal},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+type Custom = dyn Fn(&Refusal, &mut Head) -> Response<OwnBody> + Send + Sync;
+
+#[derive(Clone)]
+pub(super) struct Responder {
+    pub(super) status: StatusCode,
+    custom: Option<Arc<Custom>>,
+    logged_mistake: Arc<AtomicBool>,
+}
+
+impl Responder {
+    pub(super) fn new(status: StatusCode) -> Self {
+        Self { status, custom: None, logged_mistake: Arc::default() }
+    }
+
+    pub(super) fn set_custom<B>(
+        &mut self,
+        respond: impl Fn(&Refusal, &mut Head) -> Response<B> + Send + Sync + 'static,
+    ) where
+        B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+    {
+        self.custom =
+            Some(Arc::new(move |refusal, head| respond(refusal, head).map(OwnBody::custom)));
+    }
+
+    pub(super) fn refuse(&self, refusal: &Refusal, head: &mut Head) -> Response<OwnBody> {
+        let reason = refusal.reason();
+        let status = match reason {
+            Reason::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+            _ => self.status,
+        };
+        let custom = self.custom.as_ref().map(|custom| custom(refusal, head));
+        let mut response = match (custom, grpc::content_type(head)) {
+            (Some(response), None) => response,
+            (Some(response), _) if response.headers().contains_key(grpc::STATUS) => response,
+            // A page means nothing to a gRPC client.
+            (_, Some(content_type)) => {
+                let is_unavailable = status == StatusCode::SERVICE_UNAVAILABLE;
+                let code = if is_unavailable { Code::Unavailable } else { Code::ResourceExhausted };
+                grpc::response(content_type, code, &refusal.to_string(), refusal.retry_after())
+            }
+            (None, None) => problem(status, reason.describe(), Some(refusal.name().quoted())),
+        };
+        if let Some(wait) = refusal.retry_after() {
+            response
+                .headers_mut()
+                .entry(RETRY_AFTER)
+                .or_insert_with(|| number(seconds(wait).max(1)));
+        }
+        response
+    }
+
+    #[cold]
+    pub(super) fn report(&self, mistake: Mistake, head: &Head) -> Response<OwnBody> {
+        // Once: every request makes the same mistake, and a flood must not flood the log.
+        if !self.logged_mistake.swap(true, Relaxed) {
+            tracing::error!(target: "tower_weir", "{}", mistake.fix());
+        }
+        match grpc::content_type(head) {
+            Some(content_type) => grpc::response(content_type, Code::Internal, mistake.fix(), None),
+            None => problem(StatusCode::INTERNAL_SERVER_ERROR, mistake.fix(), None),
+        }
+    }
+}
+
+/// Rounded up: a client that comes back a moment early is refused again.
+pub(super) fn seconds(wait: Duration) -> u64 {
+    wait.as_secs() + u64::from(wait.subsec_nanos() > 0)
+}
+
+/// A number as a header value, with no allocation for the small ones that most are.
+pub(super) fn number(value: u64) -> HeaderValue {
+    const SMALL: &str = "0001020304050607080910111213141516171819202122232425262728293031323334353637383940414243444546474849\
+                         5051525354555657585960616263646566676869707172737475767778798081828384858687888990919293949596979899";
+    match usize::try_from(value) {
+        Ok(small @ ..100) => {
+            HeaderValue::from_static(&SMALL[2 * small + usize::from(small < 10)..2 * small + 2])
+        }
+        _ => value.into(),
+    }
+}
+
+/// RFC 9457. With no `type`, the title is the status's own phrase.
+fn problem(status: StatusCode, detail: &str, quoted_limit: Option<&str>) -> Response<OwnBody> {
+    let (limit_label, limit) = quoted_limit.map_or(("", ""), |name| (r#","limit":"#, name));
+    let title = status.canonical_reason().unwrap_or("Refused");
+    let pieces = [
+        r#"{"title":""#,
+        title,
+        r#"","status":"#,
+        status.as_str(),
+        r#","detail":""#,
+        detail,
+        "\"",
+        limit_label,
+        limit,
+        "}",
+    ];
+    let mut response = Response::new(OwnBody::Whole(pieces.concat().into()));
+    *response.status_mut() = status;
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, const { HeaderValue::from_static("application/problem+json") });
+    response
+}

@@ -1,0 +1,82 @@
+//! Rate and concurrency limits for axum and other tower services, counted in this process or in
+//! Redis.
+//!
+//! ```
+//! use axum::{Router, routing::get};
+//! use tower_weir::{ConcurrencyLayer, Rate, RateLimitLayer};
+//!
+//! let app: Router = Router::new()
+//!     .route("/", get(async || "hello"))
+//!     .layer(ConcurrencyLayer::global(100))
+//!     .layer(RateLimitLayer::new(Rate::per_second(10), |req| req.client_ip()));
+//! ```
+//!
+//! A [`Quota`] is what is allowed, a *limiter* enforces it, a *backend* keeps the counts, a
+//! [`Rule`] ties a limiter to a [`Key`], a [`Permit`] is a held slot, and a [`Refusal`] is a no.
+//!
+//! | | how often | how many at once |
+//! |---|---|---|
+//! | around an HTTP service | [`RateLimitLayer`] | [`ConcurrencyLayer`] |
+//! | around any other service | [`RateLimiter::layer`] | [`ConcurrencyLimiter::layer`] |
+//! | in your own code | [`RateLimiter`] | [`ConcurrencyLimiter`] |
+//!
+//! [`Rate`] lists the algorithms, and [`Head`] the ways to find a request's key.
+//!
+//! # Features
+//!
+//! | feature | default | adds |
+//! |---|---|---|
+//! | `axum` | yes | keys from path parameters, routes and `ConnectInfo` |
+//! | `governor` | yes | a backend on the `governor` crate, and its quotas |
+//! | `redis` | | a backend that nodes share |
+//! | `redis-tls` | | `rediss://` URLs, with rustls |
+//! | `serde` | | `Quota` in configuration files |
+//! | `metrics` | | counters and gauges through the `metrics` facade |
+
+mod algorithm;
+pub mod backend;
+mod clock;
+mod error;
+mod key;
+mod layer;
+mod limiter;
+mod name;
+mod quota;
+mod refusal;
+mod sync;
+
+pub use algorithm::Budget;
+pub use backend::local::{LocalBackend, LocalBackendBuilder};
+pub use clock::{Clock, ManualClock};
+pub use error::{Error, ErrorKind};
+pub use key::Key;
+pub use layer::{
+    concurrency::ConcurrencyLayer,
+    head::{Head, TrustedProxies},
+    rate::{Charge, Charges, QuotaHeaders, RateLimitLayer, Rule},
+    selector::MissingKey,
+};
+pub use limiter::{
+    OnFailure,
+    concurrency::{ConcurrencyLimiter, ConcurrencyLimiterBuilder, Permit},
+    rate::{Cancellation, RateLimiter, RateLimiterBuilder, Reservation},
+};
+pub use quota::{Quota, Rate};
+pub use refusal::{Reason, Refusal};
+
+/// What the layers take and make. These types seldom need naming.
+pub mod service {
+    pub use crate::layer::{
+        any_request::{AnyRequestFuture, AnyRequestLayer, AnyRequestService},
+        body::ResponseBody,
+        concurrency::{ConcurrencyFuture, ConcurrencyService},
+        into_limiter::{IntoConcurrencyLimiter, IntoRateLimiter},
+        rate::{RateLimitFuture, RateLimitService},
+    };
+}
+
+/// A backend on the `governor` crate.
+#[cfg(feature = "governor")]
+pub mod governor {
+    pub use crate::backend::governor::GovernorBackend;
+}

@@ -1,0 +1,221 @@
+//! Getting a slot from the backend, or waiting for one.
+
+use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
+
+use super::Permit;
+use crate::{
+    backend::{ConcurrencyBackend, Entry, Reply, Slot, SlotRequest, Waiter, local::Semaphores},
+    clock::{Clock, nanos},
+    error::Error,
+    key::{Fingerprint, Key},
+    limiter::{BoxFuture, OnFailure, failure::Breaker, settings::Settings, telemetry::Telemetry},
+    name::Name,
+    refusal::{Reason, Refusal},
+};
+
+/// How often a waiter looks whether another node has changed the limit.
+const WATCH_INTERVAL: Duration = Duration::from_millis(300);
+
+pub(super) struct Core {
+    pub(super) name: Name,
+    pub(super) backend: Arc<dyn ConcurrencyBackend>,
+    pub(super) is_local: bool,
+    /// The backend's own if it is the default one, and otherwise those for [`OnFailure::Local`].
+    pub(super) semaphores: Semaphores,
+    pub(super) clock: Clock,
+    pub(super) limits: Settings<usize>,
+    pub(super) breaker: Breaker,
+    pub(super) max_waiters: usize,
+    pub(super) max_wait: Duration,
+    pub(super) dry_run: bool,
+    pub(super) telemetry: Telemetry,
+}
+
+/// One request on its way to a slot.
+struct Attempt<'a> {
+    core: &'a Arc<Core>,
+    key: &'a Key,
+    fingerprint: Fingerprint,
+    max_waiters: usize,
+    /// Its place is in `semaphores`, not in a remote backend.
+    is_local: bool,
+    /// The limit that it last asked under.
+    limit: usize,
+}
+
+impl Core {
+    #[inline]
+    pub(super) fn enter_at_once(
+        &self,
+        key: &Key,
+        longest_wait: Duration,
+    ) -> Option<Result<Permit, Refusal>> {
+        if !self.is_local {
+            return None;
+        }
+        let fingerprint = self.name.fingerprint(key);
+        let limit = self.limits.get(Some(fingerprint), None);
+        if let Some(slot) = self.semaphores.try_enter(fingerprint, limit) {
+            self.telemetry.admitted();
+            return Some(Ok(self.permit(slot)));
+        }
+        let reason = if limit == 0 { Reason::Closed } else { Reason::Busy };
+        longest_wait.min(self.max_wait).is_zero().then(|| self.refuse(reason))
+    }
+
+    pub(super) async fn enter(
+        self: &Arc<Self>,
+        key: &Key,
+        longest_wait: Duration,
+    ) -> Result<Permit, Refusal> {
+        let longest_wait = longest_wait.min(self.max_wait);
+        let mut attempt = Attempt {
+            core: self,
+            key,
+            fingerprint: self.name.fingerprint(key),
+            max_waiters: if longest_wait.is_zero() { 0 } else { self.max_waiters },
+            is_local: self.is_local,
+            limit: 0,
+        };
+        let started = self.clock.steady_nanos();
+        let mut expiry = pin!(self.clock.sleep_until(started.saturating_add(nanos(longest_wait))));
+        let (mut place, mut waiting) = (None, None);
+        loop {
+            let mut waiter = match attempt.ask(place.take()).await {
+                Some(Entry::Queued(waiter)) => waiter,
+                Some(Entry::Held(slot)) => {
+                    let waited = self.clock.steady_nanos().saturating_sub(started);
+                    match waiting {
+                        Some(_) => self.telemetry.delayed(Duration::from_nanos(waited)),
+                        None => self.telemetry.admitted(),
+                    }
+                    return Ok(self.permit(slot));
+                }
+                Some(Entry::Closed) => return self.refuse(Reason::Closed),
+                Some(Entry::Full) if longest_wait.is_zero() => return self.refuse(Reason::Busy),
+                Some(Entry::Full) => return self.refuse(Reason::TooManyWaiters),
+                None if self.breaker.policy == OnFailure::Allow => {
+                    self.telemetry.admitted();
+                    return Ok(Permit::UNCOUNTED);
+                }
+                None => return self.refuse(Reason::Unavailable),
+            };
+            waiting.get_or_insert_with(|| self.telemetry.waiting());
+            let mut limit_changed = pin!(attempt.limit_changed());
+            let in_time = poll_fn(|cx| {
+                // The expiry first: a waiter that is woken in vain again and again must still end.
+                if longest_wait != Duration::MAX && expiry.as_mut().poll(cx).is_ready() {
+                    Poll::Ready(false)
+                } else if waiter.poll_woken(cx).is_ready()
+                    || limit_changed.as_mut().poll(cx).is_ready()
+                {
+                    Poll::Ready(true)
+                } else {
+                    Poll::Pending
+                }
+            });
+            if !in_time.await {
+                return self.refuse(Reason::Busy);
+            }
+            place = Some(waiter);
+        }
+    }
+
+    #[inline]
+    fn permit(&self, slot: Slot) -> Permit {
+        Permit { _held: Some((slot, self.telemetry.permit_in_use())) }
+    }
+
+    fn refuse(&self, reason: Reason) -> Result<Permit, Refusal> {
+        self.enforce(Refusal::new(&self.name, reason))
+    }
+
+    pub(super) fn enforce(&self, refusal: Refusal) -> Result<Permit, Refusal> {
+        self.telemetry.refused(&refusal, self.dry_run);
+        if self.dry_run { Ok(Permit::UNCOUNTED) } else { Err(refusal) }
+    }
+
+    async fn refresh_limit(&self) -> Result<(), Error> {
+        match self.backend.limits() {
+            Some(store) => self.limits.refresh(store, &self.name).await,
+            None => Ok(()),
+        }
+    }
+
+    fn request(&self, key: &Key, limit: usize, max_waiters: usize) -> Reply<Entry> {
+        let (fingerprint, deadline) = (self.name.fingerprint(key), self.breaker.deadline);
+        let limiter = &self.name;
+        self.backend.enter(&SlotRequest { limiter, key, fingerprint, limit, max_waiters, deadline })
+    }
+
+    /// Asks for a slot of the key that failed, and frees it at once if it gets one.
+    fn probe(
+        self: &Arc<Self>,
+        key: Key,
+    ) -> impl Fn() -> Option<BoxFuture<Result<(), Error>>> + use<> {
+        let core = Arc::downgrade(self);
+        move || {
+            let (core, key) = (core.upgrade()?, key.clone());
+            Some(Box::pin(async move {
+                core.refresh_limit().await?;
+                core.request(&key, core.limits.get(None, None), 0).await.map(drop)
+            }))
+        }
+    }
+}
+
+impl<'a> Attempt<'a> {
+    /// Asks for a slot, from its place in the queue if it has one. `None` if the backend is down
+    /// and nothing stands in for it.
+    async fn ask(&mut self, mut place: Option<Box<dyn Waiter>>) -> Option<Entry> {
+        let (core, key) = (self.core, self.key);
+        if !self.is_local {
+            let place = place.take();
+            let call = async {
+                core.refresh_limit().await?;
+                self.limit = core.limits.get(self.limit_key(), None);
+                match place {
+                    Some(waiter) => waiter.try_enter(self.limit).await,
+                    None => core.request(key, self.limit, self.max_waiters).await,
+                }
+            };
+            let entry = core.breaker.guard(pin!(call), || core.probe(key.clone())).await;
+            if entry.is_some() || core.breaker.policy != OnFailure::Local {
+                return entry;
+            }
+            self.is_local = true;
+        }
+        self.limit = core.limits.get(self.limit_key(), None);
+        match place {
+            Some(waiter) => waiter.try_enter(self.limit).await.ok(),
+            None => Some(core.semaphores.enter(self.fingerprint, self.limit, self.max_waiters)),
+        }
+    }
+
+    /// `None` where the backend applies the limits of single keys itself.
+    fn limit_key(&self) -> Option<Fingerprint> {
+        (self.is_local || self.core.backend.limits().is_none()).then_some(self.fingerprint)
+    }
+
+    /// Resolves once the limit differs from the one that it last asked under, or cannot be read.
+    fn limit_changed(&self) -> impl Future<Output = ()> + use<'a> {
+        let (core, key, asked_under) = (self.core, self.limit_key(), self.limit);
+        async move {
+            loop {
+                // Before the look, so that a change right after it is not missed.
+                let changed = core.limits.changed();
+                if core.limits.get(key, None) != asked_under {
+                    return;
+                }
+                if key.is_some() {
+                    changed.await;
+                } else if tokio::time::timeout(WATCH_INTERVAL, changed).await.is_err()
+                    && (core.breaker.is_down()
+                        || core.breaker.in_time(pin!(core.refresh_limit())).await.is_err())
+                {
+                    return;
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! The deadline on each backend call, and knowing when a backend is down.
+
+use std::{
+    future::poll_fn,
+    pin::{Pin, pin},
+    sync::{Arc, Weak},
+    task::Poll,
+    time::Duration,
+};
+
+use tokio::{runtime::Handle, time::Instant};
+
+use super::{BoxFuture, options::Options, telemetry::Telemetry};
+use crate::{
+    error::{Error, ErrorKind},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+const PROBE_INTERVAL: Duration = Duration::from_millis(200);
+
+/// What a limiter does while its backend fails.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum OnFailure {
+    /// Each node enforces the whole quota or limit alone, starting from fresh counts.
+    #[default]
+    Local,
+    /// Every request passes.
+    Allow,
+    /// Every request is refused, with 503 in a layer.
+    Refuse,
+}
+
+pub(super) struct Breaker {
+    pub(super) policy: OnFailure,
+    pub(super) deadline: Duration,
+    health: Arc<Health>,
+}
+
+struct Health {
+    telemetry: Telemetry,
+    is_down: AtomicBool,
+    is_probing: AtomicBool,
+    reported_unsupported: AtomicBool,
+}
+
+impl Breaker {
+    pub(super) fn new(options: &Options, telemetry: Telemetry) -> Result<Self, Error> {
+        if options.deadline.is_zero() {
+            return Err(Error::config("a deadline of zero fails every call; use 1 ms or more"));
+        }
+        let health = Arc::new(Health {
+            telemetry,
+            is_down: AtomicBool::new(false),
+            is_probing: AtomicBool::new(false),
+            reported_unsupported: AtomicBool::new(false),
+        });
+        Ok(Self { policy: options.on_failure, deadline: options.deadline, health })
+    }
+
+    pub(super) fn is_down(&self) -> bool {
+        self.health.is_down.load(Relaxed)
+    }
+
+    /// Makes `call` under the deadline, unless the backend is known to be down. `None` means that
+    /// the failure policy applies. `probe` makes the calls that find out when the backend is back.
+    pub(super) async fn guard<T, P>(
+        &self,
+        call: Pin<&mut impl Future<Output = Result<T, Error>>>,
+        probe: impl FnOnce() -> P,
+    ) -> Option<T>
+    where
+        P: Fn() -> Option<BoxFuture<Result<(), Error>>> + Send + 'static,
+    {
+        let health = &self.health;
+        if !self.is_down() {
+            match self.in_time(call).await {
+                Ok(value) => return Some(value),
+                Err(error) if error.kind() == ErrorKind::Unsupported => {
+                    if !health.reported_unsupported.swap(true, Relaxed) {
+                        health.telemetry.log_unsupported(&error, self.policy);
+                    }
+                    return None;
+                }
+                Err(error) if !health.is_down.swap(true, Relaxed) => {
+                    health.telemetry.log_down(&error, self.policy);
+                }
+                Err(_) => {}
+            }
+        }
+        if !health.is_probing.load(Relaxed) && !health.is_probing.swap(true, Relaxed) {
+            let prober = Prober(Arc::downgrade(health));
+            match Handle::try_current() {
+                Ok(runtime) => drop(runtime.spawn(prober.run(probe(), self.deadline))),
+                // With nowhere to run a probe, the next request has to be one.
+                Err(_) => health.is_down.store(false, Relaxed),
+            }
+        }
+        None
+    }
+
+    /// Makes `call` under the deadline, even if the backend is known to be down.
+    pub(super) async fn in_time<T>(
+        &self,
+        mut call: Pin<&mut impl Future<Output = Result<T, Error>>>,
+    ) -> Result<T, Error> {
+        let telemetry = &self.health.telemetry;
+        // An answer that is there already needs no timer, and so no runtime.
+        let result = match poll_fn(|cx| Poll::Ready(call.as_mut().poll(cx))).await {
+            Poll::Ready(result) => result,
+            Poll::Pending => {
+                let started = Instant::now();
+                let result = within(self.deadline, call).await;
+                telemetry.backend_took(started);
+                result
+            }
+        };
+        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
+            telemetry.backend_failed();
+        }
+        result
+    }
+}
+
+async fn within<T>(
+    deadline: Duration,
+    call: Pin<&mut impl Future<Output = Result<T, Error>>>,
+) -> Result<T, Error> {
+    let late = |_| Err(Error::unavailable(format!("no answer within {deadline:?}")));
+    tokio::time::timeout(deadline, call).await.unwrap_or_else(late)
+}
+
+/// Holds no limiter alive, so probing ends with the last handle.
+struct Prober(Weak<Health>);
+
+impl Prober {
+    async fn run(
+        self,
+        probe: impl Fn() -> Option<BoxFuture<Result<(), Error>>>,
+        deadline: Duration,
+    ) {
+        while let Some(call) = probe() {
+            if within(deadline, pin!(call)).await.is_ok() {
+                if let Some(health) = self.0.upgrade() {
+                    health.is_down.store(false, Relaxed);
+                    health.telemetry.log_up();
+                }
+                return;
+            }
+            tokio::time::sleep(PROBE_INTERVAL).await;
+        }
+    }
+}
+
+// In `Drop`, so that a runtime that shuts down leaves the probing to the next request.
+impl Drop for Prober {
+    fn drop(&mut self) {
+        if let Some(health) = self.0.upgrade() {
+            health.is_probing.store(false, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,69 @@
+use std::time::Duration;
+
+use super::OnFailure;
+
+const DEFAULT_MAX_WAITERS: usize = 1_000;
+
+/// What both builders set.
+#[derive(Clone, Debug)]
+pub(super) struct Options {
+    pub(super) name: String,
+    pub(super) on_failure: OnFailure,
+    pub(super) deadline: Duration,
+    pub(super) dry_run: bool,
+    pub(super) max_waiters: Option<usize>,
+}
+
+impl Options {
+    pub(super) fn new(name: String) -> Self {
+        Self {
+            name,
+            on_failure: OnFailure::default(),
+            deadline: Duration::from_millis(250),
+            dry_run: false,
+            max_waiters: None,
+        }
+    }
+
+    pub(super) fn max_waiters(&self) -> usize {
+        self.max_waiters.unwrap_or(DEFAULT_MAX_WAITERS)
+    }
+}
+
+/// The methods that both builders have. Each has a field `options` and a method `try_build`.
+macro_rules! builder_methods {
+    ($limiter:ty) => {
+        /// What happens while the backend fails: [`OnFailure::Local`](crate::OnFailure::Local)
+        /// unless told.
+        pub fn on_failure(mut self, policy: $crate::OnFailure) -> Self {
+            self.options.on_failure = policy;
+            self
+        }
+
+        /// How long each call to the backend may take before it counts as a failure: 250 ms
+        /// unless told.
+        pub fn deadline(mut self, deadline: std::time::Duration) -> Self {
+            self.options.deadline = deadline;
+            self
+        }
+
+        /// In a dry run the limiter counts, decides and reports through `tracing` and `metrics`,
+        /// but refuses and delays nobody.
+        pub fn dry_run(mut self, dry_run: bool) -> Self {
+            self.options.dry_run = dry_run;
+            self
+        }
+
+        /// Makes the limiter.
+        ///
+        /// # Panics
+        ///
+        /// Where [`try_build`](Self::try_build) gives an error.
+        #[track_caller]
+        pub fn build(self) -> $limiter {
+            $crate::error::or_panic(self.try_build())
+        }
+    };
+}
+
+pub(super) use builder_methods;

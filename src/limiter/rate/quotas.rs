@@ -1,0 +1,81 @@
+//! Changing a limiter's quotas while it runs.
+
+use super::RateLimiter;
+use crate::{backend::Change, error::Error, key::Key, quota::Quota};
+
+/// # Changing quotas
+///
+/// A request gets the first of these that exists: the quota set for its key, the one given for the
+/// request, the one set for the limiter, and the one it was built with. A change applies at a key's
+/// next request, and what the key has used stays used. A key that had refilled starts afresh, as
+/// does one whose algorithm changes.
+///
+/// With Redis the quotas are kept there: a change reaches every node within a second, and outlives
+/// the nodes. Each of these methods gives an error if the backend fails or cannot enforce the
+/// quota. If one is cancelled, or fails by its deadline, the change may or may not be made.
+impl RateLimiter {
+    /// Sets the quota for all keys. If it is cancelled, the quota may or may not be set.
+    pub async fn set_quota(&self, quota: impl Into<Quota>) -> Result<(), Error> {
+        self.change(None, Change::Set(quota.into())).await.map(drop)
+    }
+
+    /// Sets the quota for one key. If it is cancelled, the quota may or may not be set.
+    pub async fn set_quota_for(
+        &self,
+        key: impl Into<Key>,
+        quota: impl Into<Quota>,
+    ) -> Result<(), Error> {
+        self.change(Some(key.into()), Change::Set(quota.into())).await.map(drop)
+    }
+
+    /// Sets the quota for all keys unless one is set, and says whether it did. If it is cancelled,
+    /// the quota may or may not be set.
+    pub async fn set_quota_if_absent(&self, quota: impl Into<Quota>) -> Result<bool, Error> {
+        Ok(self.change(None, Change::SetIfAbsent(quota.into())).await?.is_none())
+    }
+
+    /// Sets the quota for one key unless it has one, and says whether it did. If it is cancelled,
+    /// the quota may or may not be set.
+    pub async fn set_quota_if_absent_for(
+        &self,
+        key: impl Into<Key>,
+        quota: impl Into<Quota>,
+    ) -> Result<bool, Error> {
+        Ok(self.change(Some(key.into()), Change::SetIfAbsent(quota.into())).await?.is_none())
+    }
+
+    /// The quota for all keys: the one that was set, or else the built-in one. Cancelling it has
+    /// no effect.
+    pub async fn quota(&self) -> Result<Quota, Error> {
+        Ok(self.change(None, Change::Read).await?.unwrap_or(*self.built_in_quota()))
+    }
+
+    /// The quota that was set for this key, if any. Cancelling it has no effect.
+    pub async fn quota_for(&self, key: impl Into<Key>) -> Result<Option<Quota>, Error> {
+        self.change(Some(key.into()), Change::Read).await
+    }
+
+    /// Goes back to the built-in quota; quotas of single keys stay. If it is cancelled, the quota
+    /// may or may not be cleared.
+    pub async fn clear_quota(&self) -> Result<(), Error> {
+        self.change(None, Change::Clear).await.map(drop)
+    }
+
+    /// Removes the quota that was set for this key. If it is cancelled, the quota may or may not
+    /// be cleared.
+    pub async fn clear_quota_for(&self, key: impl Into<Key>) -> Result<(), Error> {
+        self.change(Some(key.into()), Change::Clear).await.map(drop)
+    }
+
+    async fn change(
+        &self,
+        key: Option<Key>,
+        change: Change<Quota>,
+    ) -> Result<Option<Quota>, Error> {
+        let core = &self.0;
+        if let Some(quota) = change.apply(None) {
+            core.backend.check_quota(&quota)?;
+        }
+        core.quotas.update(core.backend.quotas(), &core.breaker, &core.name, key, change).await
+    }
+}

@@ -1,0 +1,170 @@
+//! Quotas and limits that are set while running.
+
+use std::{collections::HashMap, pin::pin, time::Duration};
+
+use tokio::{
+    sync::{Mutex, Notify, futures::Notified},
+    time::Instant,
+};
+
+use super::failure::Breaker;
+use crate::{
+    backend::{Change, Store},
+    error::Error,
+    key::{Fingerprint, Key},
+    name::Name,
+    sync::{
+        RwLock,
+        atomic::{AtomicBool, Ordering},
+        read, write,
+    },
+};
+
+/// Past this age, one request reads the stored value again while the others go on.
+const REFRESH_AFTER: Duration = Duration::from_millis(300);
+
+/// Past this age, every request waits for it, so a change reaches all nodes within a second.
+const STALE_AFTER: Duration = Duration::from_millis(800);
+
+/// How many of a store's values for single keys are remembered for when it is down.
+const MAX_REMEMBERED: usize = 10_000;
+
+/// Without a [`Store`] this is where the values live. With one it is a copy.
+pub(super) struct Settings<T> {
+    built_in: T,
+    /// False while there is nothing in `known`, which spares most limiters the lock.
+    any_known: AtomicBool,
+    known: RwLock<Known<T>>,
+    /// Held while the limiter's value is read or changed, so that an old one cannot land last.
+    talking: Mutex<()>,
+    changed: Notify,
+}
+
+struct Known<T> {
+    for_limiter: Option<T>,
+    for_keys: HashMap<Fingerprint, T>,
+    read_at: Option<Instant>,
+}
+
+impl<T: Copy + PartialEq> Settings<T> {
+    pub(super) fn new(built_in: T) -> Self {
+        let known = Known { for_limiter: None, for_keys: HashMap::new(), read_at: None };
+        Self {
+            built_in,
+            any_known: AtomicBool::new(false),
+            known: RwLock::new(known),
+            talking: Mutex::new(()),
+            changed: Notify::new(),
+        }
+    }
+
+    pub(super) fn built_in(&self) -> &T {
+        &self.built_in
+    }
+
+    /// The first that exists: set for the key, given for the request, set for the limiter, built
+    /// in. `copy` holds it where it cannot be borrowed.
+    #[inline]
+    pub(super) fn resolve<'a>(
+        &'a self,
+        key: Option<Fingerprint>,
+        given: Option<&'a T>,
+        copy: &'a mut Option<T>,
+    ) -> &'a T {
+        if self.any_known.load(Ordering::Acquire) {
+            *copy = self.look_up(key, given.is_none());
+        }
+        copy.as_ref().or(given).unwrap_or(&self.built_in)
+    }
+
+    pub(super) fn get(&self, key: Option<Fingerprint>, given: Option<&T>) -> T {
+        *self.resolve(key, given, &mut None)
+    }
+
+    #[inline(never)]
+    fn look_up(&self, key: Option<Fingerprint>, or_limiter: bool) -> Option<T> {
+        let known = read(&self.known);
+        let for_key = key.and_then(|key| known.for_keys.get(&key).copied());
+        for_key.or(known.for_limiter.filter(|_| or_limiter))
+    }
+
+    /// Resolves at the next change after this call.
+    pub(super) fn changed(&self) -> Notified<'_> {
+        self.changed.notified()
+    }
+
+    /// Applies `change` for `key` or the whole limiter, and gives the value from before.
+    pub(super) async fn update(
+        &self,
+        store: Option<&dyn Store<T>>,
+        breaker: &Breaker,
+        name: &Name,
+        key: Option<Key>,
+        change: Change<T>,
+    ) -> Result<Option<T>, Error> {
+        let fingerprint = key.as_ref().map(|key| name.fingerprint(key));
+        let Some(store) = store else {
+            return Ok(self.apply(fingerprint, change));
+        };
+        let call = async {
+            let _talking = if key.is_none() { Some(self.talking.lock().await) } else { None };
+            let before = store.update(name.as_str(), key.as_ref(), change).await?;
+            self.remember(fingerprint, change.apply(before));
+            Ok(before)
+        };
+        breaker.in_time(pin!(call)).await
+    }
+
+    /// Brings the value for the whole limiter up to date, if it is old.
+    pub(super) async fn refresh(&self, store: &dyn Store<T>, name: &Name) -> Result<(), Error> {
+        let _talking = match self.age() {
+            age if age < REFRESH_AFTER => return Ok(()),
+            age if age < STALE_AFTER => match self.talking.try_lock() {
+                Ok(talking) => talking,
+                Err(_) => return Ok(()),
+            },
+            _ => self.talking.lock().await,
+        };
+        if self.age() >= REFRESH_AFTER {
+            let asked_at = Instant::now();
+            self.remember(None, store.update(name.as_str(), None, Change::Read).await?);
+            write(&self.known).read_at = Some(asked_at);
+        }
+        Ok(())
+    }
+
+    /// Notes what a store holds.
+    pub(super) fn remember(&self, key: Option<Fingerprint>, value: Option<T>) {
+        if value.is_none() && !self.any_known.load(Ordering::Acquire) {
+            return;
+        }
+        let known = read(&self.known);
+        let before = key.map_or(known.for_limiter, |key| known.for_keys.get(&key).copied());
+        let is_full = key.is_some() && before.is_none() && known.for_keys.len() >= MAX_REMEMBERED;
+        drop(known);
+        if before != value && !is_full {
+            self.apply(key, value.map_or(Change::Clear, Change::Set));
+        }
+    }
+
+    fn age(&self) -> Duration {
+        read(&self.known).read_at.map_or(Duration::MAX, |read_at| read_at.elapsed())
+    }
+
+    fn apply(&self, key: Option<Fingerprint>, change: Change<T>) -> Option<T> {
+        let mut known = write(&self.known);
+        let before = key.map_or(known.for_limiter, |key| known.for_keys.get(&key).copied());
+        let after = change.apply(before);
+        match (key, after) {
+            _ if after == before => return before,
+            (None, after) => known.for_limiter = after,
+            (Some(key), Some(after)) => drop(known.for_keys.insert(key, after)),
+            (Some(key), None) => drop(known.for_keys.remove(&key)),
+        }
+        let any_known = known.for_limiter.is_some() || !known.for_keys.is_empty();
+        self.any_known.store(any_known, Ordering::Release);
+        drop(known);
+        self.changed.notify_waiters();
+        before
+    }
+}

@@ -1,0 +1,104 @@
+//! What a limiter reports through `tracing` and `metrics`. Keys may be secrets, and a client
+//! chooses them, so they appear in neither.
+
+#[cfg_attr(feature = "metrics", path = "recorded.rs")]
+#[cfg_attr(not(feature = "metrics"), path = "unrecorded.rs")]
+mod meters;
+
+use std::time::Duration;
+
+pub(crate) use meters::InUse;
+use meters::Meters;
+use tokio::time::Instant;
+
+use super::OnFailure;
+use crate::{
+    backend::local::{Growth, Table},
+    error::Error,
+    name::Name,
+    refusal::Refusal,
+};
+
+#[derive(Clone, Copy)]
+enum Decision {
+    Admitted,
+    Delayed,
+    Refused,
+    /// In a dry run.
+    WouldRefuse,
+}
+
+#[derive(Clone)]
+pub(super) struct Telemetry {
+    name: Name,
+    meters: Meters,
+}
+
+impl Telemetry {
+    pub(super) fn new(name: &Name) -> Self {
+        Self { name: name.clone(), meters: Meters::new(name) }
+    }
+
+    #[inline]
+    pub(super) fn admitted(&self) {
+        self.meters.decided(Decision::Admitted);
+    }
+
+    pub(super) fn delayed(&self, wait: Duration) {
+        self.meters.decided(Decision::Delayed);
+        self.meters.waited(wait);
+        tracing::debug!(target: "tower_weir", limiter = self.name.as_str(), ?wait, "delayed");
+    }
+
+    pub(super) fn refused(&self, refusal: &Refusal, dry_run: bool) {
+        let (limiter, reason) = (self.name.as_str(), refusal.reason());
+        let retry_after = refusal.retry_after();
+        if dry_run {
+            self.meters.decided(Decision::WouldRefuse);
+            tracing::info!(target: "tower_weir", limiter, ?reason, ?retry_after, "would refuse");
+        } else {
+            self.meters.decided(Decision::Refused);
+            tracing::debug!(target: "tower_weir", limiter, ?reason, ?retry_after, "refused");
+        }
+    }
+
+    /// Counts a permit for as long as the guard lives.
+    #[inline]
+    pub(super) fn permit_in_use(&self) -> InUse {
+        self.meters.permit_in_use()
+    }
+
+    /// Counts a waiter for as long as the guard lives.
+    pub(super) fn waiting(&self) -> InUse {
+        self.meters.waiting()
+    }
+
+    #[inline]
+    pub(super) fn table_changed(&self, table: &Table, growth: Growth) {
+        if let Growth::Some { evicted } = growth {
+            self.meters.table_changed(table.keys(), evicted);
+        }
+    }
+
+    pub(super) fn backend_took(&self, since: Instant) {
+        self.meters.backend_took(since);
+    }
+
+    pub(super) fn backend_failed(&self) {
+        self.meters.backend_failed();
+    }
+
+    pub(super) fn log_down(&self, error: &Error, policy: OnFailure) {
+        let limiter = self.name.as_str();
+        tracing::warn!(target: "tower_weir", limiter, %error, ?policy, "the backend is down");
+    }
+
+    pub(super) fn log_up(&self) {
+        tracing::info!(target: "tower_weir", limiter = self.name.as_str(), "the backend is back");
+    }
+
+    pub(super) fn log_unsupported(&self, error: &Error, policy: OnFailure) {
+        let limiter = self.name.as_str();
+        tracing::error!(target: "tower_weir", limiter, %error, ?policy, "the backend cannot decide");
+    }
+}

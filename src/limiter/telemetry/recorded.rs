@@ -1,0 +1,106 @@
+//! Meters that go to the `metrics` facade.
+
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use metrics::{Counter, Gauge, Histogram, Label, counter, gauge, histogram};
+use tokio::time::Instant;
+
+use super::Decision;
+use crate::name::Name;
+
+/// Each is looked up once, at its first use, so that a limiter may be built before the recorder is
+/// installed, and so that it lists only the metrics that apply to it.
+#[derive(Clone)]
+pub(super) struct Meters(Arc<Handles>);
+
+#[derive(Default)]
+struct Handles {
+    limiter: String,
+    decisions: [OnceLock<Counter>; 4],
+    waits: OnceLock<Histogram>,
+    permits: OnceLock<Gauge>,
+    waiters: OnceLock<Gauge>,
+    table: OnceLock<(Gauge, Counter)>,
+    backend_time: OnceLock<Histogram>,
+    backend_failures: OnceLock<Counter>,
+}
+
+impl Meters {
+    pub(super) fn new(name: &Name) -> Self {
+        Self(Arc::new(Handles { limiter: name.as_str().into(), ..Handles::default() }))
+    }
+
+    fn labels(&self) -> Vec<Label> {
+        vec![Label::new("limiter", self.0.limiter.clone())]
+    }
+
+    #[inline]
+    pub(super) fn decided(&self, decision: Decision) {
+        let register = || {
+            let outcome = match decision {
+                Decision::Admitted => "admitted",
+                Decision::Delayed => "delayed",
+                Decision::Refused => "refused",
+                Decision::WouldRefuse => "would_refuse",
+            };
+            let mut labels = self.labels();
+            labels.push(Label::new("outcome", outcome));
+            counter!("weir_decisions_total", labels)
+        };
+        self.0.decisions[decision as usize].get_or_init(register).increment(1);
+    }
+
+    pub(super) fn waited(&self, wait: Duration) {
+        self.0.waits.get_or_init(|| histogram!("weir_wait_seconds", self.labels())).record(wait);
+    }
+
+    #[inline]
+    pub(super) fn permit_in_use(&self) -> InUse {
+        InUse::of(self.0.permits.get_or_init(|| gauge!("weir_permits_in_use", self.labels())))
+    }
+
+    pub(super) fn waiting(&self) -> InUse {
+        InUse::of(self.0.waiters.get_or_init(|| gauge!("weir_queue_length", self.labels())))
+    }
+
+    pub(super) fn table_changed(&self, keys: usize, evicted: u64) {
+        let (held, evictions) = self.0.table.get_or_init(|| {
+            (
+                gauge!("weir_keys_held", self.labels()),
+                counter!("weir_evictions_total", self.labels()),
+            )
+        });
+        held.set(keys as f64);
+        evictions.increment(evicted);
+    }
+
+    pub(super) fn backend_took(&self, since: Instant) {
+        let register = || histogram!("weir_backend_seconds", self.labels());
+        self.0.backend_time.get_or_init(register).record(since.elapsed());
+    }
+
+    pub(super) fn backend_failed(&self) {
+        let register = || counter!("weir_backend_failures_total", self.labels());
+        self.0.backend_failures.get_or_init(register).increment(1);
+    }
+}
+
+pub(crate) struct InUse(Gauge);
+
+impl InUse {
+    #[inline]
+    fn of(gauge: &Gauge) -> Self {
+        gauge.increment(1);
+        Self(gauge.clone())
+    }
+}
+
+impl Drop for InUse {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.decrement(1);
+    }
+}

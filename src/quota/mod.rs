@@ -1,0 +1,167 @@
+//! What is allowed: a rate, and the algorithm that enforces it.
+
+mod display;
+mod nginx;
+mod pace;
+mod parse;
+mod rate;
+#[cfg(feature = "serde")]
+mod serde;
+mod units;
+
+use std::time::Duration;
+
+pub(crate) use pace::Pace;
+pub use rate::Rate;
+pub(crate) use units::SECOND;
+
+use crate::error::{Error, ErrorKind};
+
+/// The longest period and the longest wait. In nanoseconds it is below 2⁵³, so Lua's doubles hold
+/// it exactly.
+pub(crate) const MAX_NANOS: u64 = 100 * units::DAY;
+
+/// A [`Rate`] and the algorithm that enforces it.
+///
+/// Make one with a method of [`Rate`], or parse it. `Display` gives text that parses back.
+///
+/// | text | algorithm |
+/// |---|---|
+/// | `10/s`, `10/s burst=20` | [token bucket](Rate::burst) |
+/// | `10/min queue=5` | [leaky bucket](Rate::queue) |
+/// | `5/s burst=9 queue=4` | [both](Rate::burst_then_queue) |
+/// | `2/s pay-later` | [pay later](Rate::pay_later) |
+/// | `100/s warm-up=4s` | [warm-up](Rate::warm_up) |
+/// | `100/min fixed` | [fixed window](Rate::fixed_window) |
+/// | `1000/day calendar`, `1000/day calendar offset=16h` | [calendar window](Rate::calendar_window) |
+/// | `100/min sliding` | [sliding window](Rate::sliding_window) |
+/// | `nginx 10r/m burst=5 nodelay` | what it means to nginx's `limit_req` |
+///
+/// A period is `ms`, `s`, `min`, `h` or `day`, with an optional number: `5/250ms`. A count may be
+/// written `1,000` or `1_000`. A fraction stretches the period: `0.5/s` is `1/2s`.
+///
+/// ```
+/// use tower_weir::{Quota, Rate};
+///
+/// let quota: Quota = "100 per minute burst=20".parse()?;
+/// assert_eq!(quota, Rate::per_minute(100).burst(20));
+/// assert_eq!(quota.to_string(), "100/min burst=20");
+/// # Ok::<(), tower_weir::Error>(())
+/// ```
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Quota {
+    pub(crate) rate: Rate,
+    pub(crate) algorithm: Algorithm,
+    pub(crate) pace: Pace,
+}
+
+/// Times are in nanoseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Algorithm {
+    Bucket { burst: u64, queue: Option<u64> },
+    PayLater,
+    WarmUp { period: u64 },
+    Fixed,
+    Calendar { offset: u64 },
+    Sliding,
+}
+
+impl Quota {
+    /// The largest count, burst, queue or cost. Redis's Lua and HTTP's structured fields both hold
+    /// it exactly.
+    pub const MAX_COUNT: u64 = 999_999_999_999_999;
+
+    /// The longest period, 100 days. No turn is booked that far ahead, and a longer wait is
+    /// reported as this.
+    pub const MAX_PERIOD: Duration = Duration::from_nanos(MAX_NANOS);
+
+    /// Fails with the reason alone, for the caller to put in context.
+    pub(crate) fn new(rate: Rate, algorithm: Algorithm) -> Result<Self, String> {
+        match algorithm {
+            Algorithm::Bucket { burst: 0, .. } if rate.count > 0 => {
+                return Err(
+                    "\"burst=0\" would admit nothing; use a burst of 1 or more, or a count \
+                            of 0 to refuse everything"
+                        .into(),
+                );
+            }
+            Algorithm::Bucket { burst, queue } => {
+                check_count("burst", burst)?;
+                check_count("queue", queue.unwrap_or(0))?;
+            }
+            Algorithm::PayLater => {
+                let a_second =
+                    u128::from(rate.count) * u128::from(SECOND) / u128::from(rate.period);
+                check_count("count a second", a_second.try_into().unwrap_or(u64::MAX))?;
+            }
+            Algorithm::WarmUp { period } => check_period("warm-up", period)?,
+            Algorithm::Calendar { offset } if offset >= rate.period => {
+                return Err(format!(
+                    "the offset \"{}\" must be shorter than the period, {}",
+                    units::Span(offset),
+                    units::Span(rate.period)
+                ));
+            }
+            Algorithm::Calendar { .. } | Algorithm::Fixed | Algorithm::Sliding => {}
+        }
+        Ok(Self { rate, algorithm, pace: Pace::new(rate.count, rate.period) })
+    }
+
+    /// The count and the period.
+    pub fn rate(&self) -> Rate {
+        self.rate
+    }
+
+    /// How many requests of cost 1 a new key may make at once without waiting.
+    pub fn capacity(&self) -> u64 {
+        match self.algorithm {
+            _ if self.is_closed() => 0,
+            Algorithm::Bucket { burst, .. } => burst,
+            Algorithm::PayLater => self.pace.whole_tokens(self.pace.drained_in(SECOND)) + 1,
+            Algorithm::WarmUp { .. } => 1,
+            Algorithm::Fixed | Algorithm::Calendar { .. } | Algorithm::Sliding => self.rate.count,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_closed(&self) -> bool {
+        self.rate.count == 0
+    }
+
+    /// Whether requests wait even when the caller did not ask to.
+    #[inline]
+    pub(crate) fn has_queue(&self) -> bool {
+        matches!(self.algorithm, Algorithm::Bucket { queue: Some(1..), .. })
+    }
+
+    #[inline]
+    pub(crate) fn follows_calendar(&self) -> bool {
+        matches!(self.algorithm, Algorithm::Calendar { .. })
+    }
+}
+
+/// A token bucket that holds one period's count.
+impl From<Rate> for Quota {
+    fn from(rate: Rate) -> Self {
+        rate.burst(rate.count)
+    }
+}
+
+fn check_count(what: &str, count: u64) -> Result<(), String> {
+    if count > Quota::MAX_COUNT {
+        return Err(format!("the {what} \"{count}\" is too large; use 0 to {}", Quota::MAX_COUNT));
+    }
+    Ok(())
+}
+
+fn check_period(what: &str, nanos: u64) -> Result<(), String> {
+    if !(1..=MAX_NANOS).contains(&nanos) {
+        let span = units::Span(nanos);
+        return Err(format!("the {what} \"{span}\" is out of range; use 1ns to 100 days"));
+    }
+    Ok(())
+}
+
+pub(crate) fn invalid(reason: String) -> Error {
+    Error::new(ErrorKind::InvalidQuota, format!("invalid quota: {reason}"))
+}

@@ -1,0 +1,126 @@
+//! A quota from its text form.
+
+use std::str::FromStr;
+
+use super::{Algorithm, Quota, Rate, nginx, units};
+use crate::error::{Error, ErrorKind};
+
+const OPTIONS: &str = "burst=N, queue=N, pay-later, warm-up=TIME, fixed, calendar [offset=TIME] \
+                       or sliding";
+
+impl FromStr for Quota {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        parse(&words(text)).map_err(|reason| {
+            Error::new(ErrorKind::InvalidQuota, format!("invalid quota {text:?}: {reason}"))
+        })
+    }
+}
+
+/// Splits at white space, except around `/` and `=` and between a number and its unit.
+fn words(text: &str) -> Vec<String> {
+    // Editors on Windows put a byte-order mark at the start of a file.
+    let pieces = text.trim_start_matches('\u{feff}').split_whitespace();
+    let mut words = Vec::<String>::new();
+    for piece in pieces.map(|piece| if piece.eq_ignore_ascii_case("per") { "/" } else { piece }) {
+        match words.last_mut() {
+            Some(word)
+                if word.ends_with(['/', '='])
+                    || piece.starts_with(['/', '='])
+                    || (word.ends_with(units::is_numeric) && units::unit(piece).is_some()) =>
+            {
+                word.push_str(piece);
+            }
+            _ => words.push(piece.to_owned()),
+        }
+    }
+    words
+}
+
+fn parse(words: &[String]) -> Result<Quota, String> {
+    match words {
+        [] => Err("it is empty; write a count and a period, such as 100/min".into()),
+        [first, rest @ ..] if first.eq_ignore_ascii_case("nginx") => nginx::parse(rest),
+        [first, options @ ..] => {
+            let rate = rate(first)?;
+            Quota::new(rate, algorithm(rate, options)?)
+        }
+    }
+}
+
+fn rate(word: &str) -> Result<Rate, String> {
+    let Some((count, period)) = word.split_once('/') else {
+        return Err(format!(
+            "{word:?} has no period; write a count and a period, such as 100/min or 1,000/h"
+        ));
+    };
+    if count.strip_suffix(['r', 'R']).is_some_and(|count| count.ends_with(units::is_numeric)) {
+        return Err(format!(
+            "{word:?} is nginx's spelling, where burst means something else; start with the word \
+             \"nginx\" to mean what nginx does, or leave out the \"r\""
+        ));
+    }
+    let (count, periods) = units::fraction("count", count)?;
+    Rate::checked(count, units::span("period", period)?.saturating_mul(periods))
+}
+
+/// Splits `name=value`, and refuses a name that was seen before.
+pub(super) fn option<'a>(
+    word: &'a str,
+    seen: &mut Vec<String>,
+) -> Result<(String, Option<&'a str>), String> {
+    let (name, value) = word.split_once('=').map_or((word, None), |(n, v)| (n, Some(v)));
+    let name = name.to_ascii_lowercase().replace(['-', '_'], "");
+    if seen.contains(&name) {
+        return Err(format!("{word:?} repeats a setting; give each one once"));
+    }
+    seen.push(name.clone());
+    Ok((name, value))
+}
+
+fn algorithm(rate: Rate, options: &[String]) -> Result<Algorithm, String> {
+    let (mut burst, mut queue, mut offset) = (None, None, None);
+    let mut chosen: Option<(&str, Algorithm)> = None;
+    let mut seen = Vec::new();
+    let bucket = Algorithm::Bucket { burst: rate.count, queue: None };
+    let calendar = Algorithm::Calendar { offset: 0 };
+    for word in options {
+        let (name, value) = option(word, &mut seen)?;
+        let named = match (name.as_str(), value) {
+            ("burst", Some(value)) => {
+                burst = Some(units::whole("burst", value)?);
+                bucket
+            }
+            ("queue", Some(value)) => {
+                queue = Some(units::whole("queue", value)?);
+                bucket
+            }
+            ("offset", Some(value)) => {
+                offset = Some((word, units::span("offset", value)?));
+                continue;
+            }
+            ("warmup", Some(value)) => Algorithm::WarmUp { period: units::span("warm-up", value)? },
+            ("paylater", None) => Algorithm::PayLater,
+            ("fixed", None) => Algorithm::Fixed,
+            ("calendar", None) => calendar,
+            ("sliding", None) => Algorithm::Sliding,
+            _ => return Err(format!("unknown setting {word:?}; use {OPTIONS}")),
+        };
+        if let Some((earlier, _)) = chosen.filter(|(_, algorithm)| *algorithm != named) {
+            return Err(format!(
+                "{word:?} does not go with {earlier:?}; use one of {OPTIONS}, or burst with queue"
+            ));
+        }
+        chosen = Some((word, named));
+    }
+    match (chosen.map_or(bucket, |(_, algorithm)| algorithm), offset) {
+        (Algorithm::Calendar { .. }, Some((_, offset))) => Ok(Algorithm::Calendar { offset }),
+        (_, Some((word, _))) => Err(format!("{word:?} goes only with \"calendar\"")),
+        (Algorithm::Bucket { .. }, None) => {
+            let unless_told = if queue.is_some() { 1 } else { rate.count };
+            Ok(Algorithm::Bucket { burst: burst.unwrap_or(unless_told), queue })
+        }
+        (algorithm, None) => Ok(algorithm),
+    }
+}

@@ -1,0 +1,109 @@
+//! Numbers and lengths of time, as people write them.
+
+use std::fmt;
+
+use super::pace::gcd;
+
+pub(crate) const SECOND: u64 = 1_000_000_000;
+pub(super) const MINUTE: u64 = 60 * SECOND;
+pub(super) const HOUR: u64 = 60 * MINUTE;
+pub(super) const DAY: u64 = 24 * HOUR;
+
+/// Longest first. The first spelling is the one that is printed.
+const UNITS: [(u64, &[&str]); 7] = [
+    (DAY, &["day", "d", "days"]),
+    (HOUR, &["h", "hr", "hrs", "hour", "hours"]),
+    (MINUTE, &["min", "m", "mins", "minute", "minutes"]),
+    (SECOND, &["s", "sec", "secs", "second", "seconds"]),
+    (1_000_000, &["ms", "millisecond", "milliseconds"]),
+    (1_000, &["us", "µs", "microsecond", "microseconds"]),
+    (1, &["ns", "nanosecond", "nanoseconds"]),
+];
+
+/// Nanoseconds, printed in the longest unit that divides them.
+pub(super) struct Span(pub(super) u64);
+
+impl Span {
+    pub(super) fn in_unit(&self) -> (u64, &'static str) {
+        let unit = UNITS.iter().find(|(length, _)| self.0 > 0 && self.0.is_multiple_of(*length));
+        unit.map_or((0, "s"), |(length, names)| (self.0 / length, names[0]))
+    }
+}
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (number, unit) = self.in_unit();
+        write!(f, "{number}{unit}")
+    }
+}
+
+pub(super) fn unit(name: &str) -> Option<u64> {
+    let spelled = |names: &[&str]| names.iter().any(|known| known.eq_ignore_ascii_case(name));
+    UNITS.iter().find(|(_, names)| spelled(names)).map(|(length, _)| *length)
+}
+
+pub(super) fn is_numeric(character: char) -> bool {
+    character.is_ascii_digit() || matches!(character, '.' | ',' | '_')
+}
+
+/// `250ms`, `1.5h` or `min`, in nanoseconds.
+pub(super) fn span(what: &str, text: &str) -> Result<u64, String> {
+    let (number, name) = text.split_at(text.find(|c| !is_numeric(c)).unwrap_or(text.len()));
+    let Some(length) = unit(name) else {
+        return Err(format!("unknown {what} {text:?}; use ms, s, min, h or day, as in 30s"));
+    };
+    let (above, below) = if number.is_empty() { (1, 1) } else { fraction(what, number)? };
+    let scaled = u128::from(above) * u128::from(length);
+    match u64::try_from(scaled / u128::from(below)) {
+        Ok(nanos) if scaled.is_multiple_of(below.into()) && nanos <= super::MAX_NANOS => Ok(nanos),
+        _ => Err(format!(
+            "the {what} {text:?} is out of range; use whole nanoseconds, up to 100 days"
+        )),
+    }
+}
+
+pub(super) fn whole(what: &str, text: &str) -> Result<u64, String> {
+    match fraction(what, text)? {
+        (number, 1) => Ok(number),
+        _ => Err(format!("the {what} {text:?} has a fraction; use a whole number")),
+    }
+}
+
+/// `1,000`, `1_000` or `0.5`, as a fraction in lowest terms.
+pub(super) fn fraction(what: &str, text: &str) -> Result<(u64, u64), String> {
+    let (integer, decimals) = text.split_once('.').unwrap_or((text, "0"));
+    let digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
+    // A comma anywhere but before three digits may be a decimal comma.
+    let leads_thousands = |part: &str| digits(part) && part.len() <= 3 && !part.starts_with('0');
+    let grouped = match integer.split_once(',') {
+        Some((first, rest)) => {
+            leads_thousands(first) && rest.split(',').all(|part| part.len() == 3 && digits(part))
+        }
+        None => integer.split('_').all(digits) || (integer.is_empty() && text.contains('.')),
+    };
+    if !grouped || !digits(decimals) {
+        return Err(format!(
+            "cannot read the {what} {text:?}; use a number from 0 up, such as 5, 1,000 or 0.5"
+        ));
+    }
+    if decimals.len() == 3 && leads_thousands(integer) {
+        return Err(format!(
+            "the {what} {text:?} may mean thousands or a fraction; write {integer}{decimals} or \
+             {text}0"
+        ));
+    }
+    let decimals = decimals.trim_end_matches('0');
+    let above = integer
+        .bytes()
+        .chain(decimals.bytes())
+        .filter(u8::is_ascii_digit)
+        .try_fold(0_u64, |number, digit| {
+            number.checked_mul(10)?.checked_add(u64::from(digit - b'0'))
+        });
+    let below = u32::try_from(decimals.len()).ok().and_then(|places| 10_u64.checked_pow(places));
+    let (above, below) = above.zip(below).ok_or_else(|| {
+        format!("the {what} {text:?} has too many digits; use 0 to {}", super::Quota::MAX_COUNT)
+    })?;
+    let common = gcd(above, below);
+    Ok((above / common, below / common))
+}

@@ -1,0 +1,99 @@
+use std::{fmt, time::Duration};
+
+use crate::name::Name;
+
+/// Nobody knows when a slot will be freed or a backend will be back, so this is only a hint.
+const RETRY_HINT: Duration = Duration::from_secs(1);
+
+/// A no: which limiter said it, why, and for how long. It never holds the key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Refusal {
+    limiter: Name,
+    reason: Reason,
+    retry_after: Option<Duration>,
+}
+
+/// Why a request was refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reason {
+    /// The quota is used up for longer than the request may wait.
+    OverQuota,
+    /// The cost is more than the quota can ever admit at once.
+    CostTooHigh,
+    /// The quota or limit is zero.
+    Closed,
+    /// Every slot stayed taken for as long as the request could wait.
+    Busy,
+    /// As many requests as may wait for this key are waiting already.
+    TooManyWaiters,
+    /// The request has no key, under [`MissingKey::Refuse`](crate::MissingKey::Refuse).
+    MissingKey,
+    /// The backend is down, under [`OnFailure::Refuse`](crate::OnFailure::Refuse).
+    Unavailable,
+}
+
+impl Refusal {
+    pub(crate) fn new(limiter: &Name, reason: Reason) -> Self {
+        let passing = matches!(reason, Reason::Busy | Reason::TooManyWaiters | Reason::Unavailable);
+        Self { limiter: limiter.clone(), reason, retry_after: passing.then_some(RETRY_HINT) }
+    }
+
+    pub(crate) fn lasting(limiter: &Name, reason: Reason, wait: Duration) -> Self {
+        Self { limiter: limiter.clone(), reason, retry_after: Some(wait) }
+    }
+
+    /// The name of the limiter that refused.
+    pub fn limiter(&self) -> &str {
+        self.limiter.as_str()
+    }
+
+    /// Why it refused.
+    pub fn reason(&self) -> Reason {
+        self.reason
+    }
+
+    /// How long until the same request would pass, if nobody else asks. It is `None` where waiting
+    /// cannot help, and a hint of one second for a concurrency limit or a backend that is down.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.retry_after
+    }
+
+    pub(crate) fn name(&self) -> &Name {
+        &self.limiter
+    }
+
+    /// Whether this keeps the caller out for longer than `other` does.
+    pub(crate) fn outlasts(&self, other: &Self) -> bool {
+        let length = |refusal: &Self| refusal.retry_after.unwrap_or(Duration::MAX);
+        length(self) > length(other)
+    }
+}
+
+impl Reason {
+    /// Safe inside a JSON string and a header as it stands.
+    pub(crate) fn describe(self) -> &'static str {
+        match self {
+            Self::OverQuota => "the quota is used up",
+            Self::CostTooHigh => "the request costs more than the quota holds",
+            Self::Closed => "the limit is zero",
+            Self::Busy => "every slot is taken",
+            Self::TooManyWaiters => "too many requests are waiting",
+            Self::MissingKey => "the request lacks the key that the limit counts by",
+            Self::Unavailable => "the limit cannot be checked at the moment",
+        }
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "refused by limiter {:?}: {}", self.limiter, self.reason.describe())?;
+        match self.retry_after {
+            Some(wait) => write!(f, "; retry in {wait:?}"),
+            None => Ok(()),
+        }
+    }
+}
+
+impl std::error::Error for Refusal {}
