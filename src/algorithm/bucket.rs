@@ -26,6 +26,11 @@ impl Bucket<'_> {
 
 impl<'a> Ledger<'a> for Bucket<'a> {
     #[inline(always)]
+    fn written_at(state: &State) -> u64 {
+        state.bucket_written_at()
+    }
+
+    #[inline(always)]
     fn open(quota: &'a Quota, state: &'a mut State, now: u64) -> Self {
         let (burst, queue) = match quota.algorithm {
             Algorithm::Bucket { burst, queue } => (burst, queue),

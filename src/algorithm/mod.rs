@@ -26,6 +26,9 @@ const MAX_OWED: u64 = 4_000_000_000_000_000;
 /// One key's state under one quota, brought up to date. Times are nanoseconds, and waits count
 /// from the moment of opening. Nothing reaches the [`State`] until it is charged or saved.
 trait Ledger<'a>: Sized {
+    /// When `state` was last saved, or 0 if that was by another algorithm.
+    fn written_at(state: &State) -> u64;
+
     /// A state of another algorithm, or one that no longer matters, opens as a new key.
     fn open(quota: &'a Quota, state: &'a mut State, now: u64) -> Self;
 

@@ -17,6 +17,10 @@ impl PayLater<'_> {
 }
 
 impl<'a> Ledger<'a> for PayLater<'a> {
+    fn written_at(state: &State) -> u64 {
+        if let Some(Record::PayLater(meter)) = state.record() { meter.at } else { 0 }
+    }
+
     fn open(quota: &'a Quota, state: &'a mut State, now: u64) -> Self {
         let stored = match state.record() {
             Some(Record::PayLater(meter)) => Some(*meter),

@@ -97,6 +97,10 @@ impl Sliding<'_> {
 }
 
 impl<'a> Ledger<'a> for Sliding<'a> {
+    fn written_at(state: &State) -> u64 {
+        if let Some(Record::Log(log)) = state.record() { log.at } else { 0 }
+    }
+
     fn open(quota: &'a Quota, state: &'a mut State, now: u64) -> Self {
         let (count, period) = (quota.rate.count, quota.rate.period);
         let mut sliding = Self { state, now, count, period, expired: 0 };

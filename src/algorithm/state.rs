@@ -85,16 +85,10 @@ impl State {
     }
 
     #[inline(always)]
-    pub(super) fn written_at(&self) -> u64 {
-        match &self.0 {
-            Repr::SmallBucket { at, .. } => *at,
-            Repr::Other(None) => 0,
-            Repr::Other(Some(record)) => match &**record {
-                Record::Bucket(meter) | Record::PayLater(meter) => meter.at,
-                Record::WarmUp(warming) => warming.meter.at,
-                Record::Window(window) => window.at,
-                Record::Log(log) => log.at,
-            },
+    pub(super) fn bucket_written_at(&self) -> u64 {
+        match self.0 {
+            Repr::SmallBucket { at, .. } => at,
+            Repr::Other(_) => self.bucket().map_or(0, |meter| meter.at),
         }
     }
 

@@ -144,7 +144,7 @@ impl Step<'_> {
         now: u64,
     ) -> Outcome {
         // After a clock steps back, the key's time stands still until the clock catches up.
-        let lag = state.written_at().saturating_sub(now);
+        let lag = L::written_at(state).saturating_sub(now);
         let from_now =
             |wait: u64| if wait == 0 { 0 } else { wait.saturating_add(lag).min(MAX_NANOS) };
         let mut ledger = L::open(quota, state, now + lag);

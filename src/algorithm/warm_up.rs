@@ -47,6 +47,10 @@ pub(super) struct WarmUp<'a> {
 }
 
 impl<'a> Ledger<'a> for WarmUp<'a> {
+    fn written_at(state: &State) -> u64 {
+        if let Some(Record::WarmUp(warming)) = state.record() { warming.meter.at } else { 0 }
+    }
+
     fn open(quota: &'a Quota, state: &'a mut State, now: u64) -> Self {
         let period = match quota.algorithm {
             Algorithm::WarmUp { period } => period,

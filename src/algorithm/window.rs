@@ -44,6 +44,10 @@ impl Counter<'_> {
 }
 
 impl<'a> Ledger<'a> for Counter<'a> {
+    fn written_at(state: &State) -> u64 {
+        if let Some(Record::Window(window)) = state.record() { window.at } else { 0 }
+    }
+
     fn open(quota: &'a Quota, state: &'a mut State, now: u64) -> Self {
         let offset = match quota.algorithm {
             Algorithm::Calendar { offset } => Some(offset),

@@ -41,6 +41,6 @@ mod store;
 pub use concurrency::{ConcurrencyBackend, Entry, Slot, SlotRequest, Waiter};
 pub use rate::{RateBackend, RateRequest};
 pub use reply::Reply;
-pub use store::{Change, Store};
+pub use store::{Change, Store, StoreRequest};
 
 pub use crate::algorithm::{Outcome, State, Verdict};

@@ -9,7 +9,7 @@ use tokio::{
 
 use super::failure::Breaker;
 use crate::{
-    backend::{Change, Store},
+    backend::{Change, Store, StoreRequest},
     error::Error,
     key::{Fingerprint, Key},
     name::Name,
@@ -108,7 +108,9 @@ impl<T: Copy + PartialEq> Settings<T> {
         };
         let call = async {
             let _talking = if key.is_none() { Some(self.talking.lock().await) } else { None };
-            let before = store.update(name.as_str(), key.as_ref(), change).await?;
+            let (key, deadline) = (key.as_ref(), breaker.deadline);
+            let reply = store.update(&StoreRequest { limiter: name, key, change, deadline });
+            let before = reply.await?;
             self.remember(fingerprint, change.apply(before));
             Ok(before)
         };
@@ -116,7 +118,12 @@ impl<T: Copy + PartialEq> Settings<T> {
     }
 
     /// Brings the value for the whole limiter up to date, if it is old.
-    pub(super) async fn refresh(&self, store: &dyn Store<T>, name: &Name) -> Result<(), Error> {
+    pub(super) async fn refresh(
+        &self,
+        store: &dyn Store<T>,
+        breaker: &Breaker,
+        name: &Name,
+    ) -> Result<(), Error> {
         let _talking = match self.age() {
             age if age < REFRESH_AFTER => return Ok(()),
             age if age < STALE_AFTER => match self.talking.try_lock() {
@@ -127,7 +134,9 @@ impl<T: Copy + PartialEq> Settings<T> {
         };
         if self.age() >= REFRESH_AFTER {
             let asked_at = Instant::now();
-            self.remember(None, store.update(name.as_str(), None, Change::Read).await?);
+            let (change, deadline) = (Change::Read, breaker.deadline);
+            let reply = store.update(&StoreRequest { limiter: name, key: None, change, deadline });
+            self.remember(None, reply.await?);
             write(&self.known).read_at = Some(asked_at);
         }
         Ok(())

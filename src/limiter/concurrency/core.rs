@@ -137,7 +137,7 @@ impl Core {
 
     async fn refresh_limit(&self) -> Result<(), Error> {
         match self.backend.limits() {
-            Some(store) => self.limits.refresh(store, &self.name).await,
+            Some(store) => self.limits.refresh(store, &self.breaker, &self.name).await,
             None => Ok(()),
         }
     }

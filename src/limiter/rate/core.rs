@@ -192,7 +192,7 @@ impl Core {
             let quota = self.quotas.get(Some(question.fingerprint), question.given);
             return self.send(question, &quota).await;
         };
-        self.quotas.refresh(store, &self.name).await?;
+        self.quotas.refresh(store, &self.breaker, &self.name).await?;
         let outcome = self.send(question, &self.quotas.get(None, question.given)).await?;
         let stored = outcome.details.filter(|details| details.quota_is_stored);
         self.quotas
