@@ -80,3 +80,9 @@ pub mod service {
 pub mod governor {
     pub use crate::backend::governor::GovernorBackend;
 }
+
+/// A backend that nodes share.
+#[cfg(feature = "redis")]
+pub mod redis {
+    pub use crate::backend::redis::{RedisBackend, RedisBackendBuilder};
+}

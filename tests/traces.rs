@@ -1,6 +1,10 @@
 //! Replays the recorded decisions of nginx, Guava and Redisson: those in `tests/traces`, or in the
 //! folder that the variable `TRACES` names.
 
+#[cfg(feature = "redis")]
+#[path = "support/redis_server.rs"]
+mod redis_server;
+
 use std::{
     env, fs,
     path::{Path, PathBuf},
@@ -147,6 +151,16 @@ fn report(result: Result<usize, String>) {
 #[tokio::test]
 async fn every_recorded_decision_matches_in_this_process() {
     report(replay(&folder(), local).await);
+}
+
+#[cfg(feature = "redis")]
+#[tokio::test]
+async fn every_recorded_decision_matches_on_redis() {
+    let server = redis_server::RedisServer::start();
+    let redis = |clock| {
+        tower_weir::redis::RedisBackend::builder(server.url()).clock(clock).build().unwrap()
+    };
+    report(replay(&folder(), redis).await);
 }
 
 #[tokio::test]

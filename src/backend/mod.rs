@@ -35,6 +35,8 @@ mod concurrency;
 pub(crate) mod governor;
 pub(crate) mod local;
 mod rate;
+#[cfg(feature = "redis")]
+pub(crate) mod redis;
 mod reply;
 mod store;
 

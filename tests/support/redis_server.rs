@@ -59,7 +59,8 @@ impl RedisServer {
         fs::create_dir_all(&folder).unwrap();
         let is_sentinel = config.starts_with("sentinel");
         let no_saving = if is_sentinel { "" } else { "save \"\"\nrepl-diskless-sync-delay 0" };
-        let config = format!("bind 127.0.0.1\nport {port}\ndir {folder:?}\n{no_saving}\n{config}\n");
+        let config =
+            format!("bind 127.0.0.1\nport {port}\ndir {folder:?}\n{no_saving}\n{config}\n");
         fs::write(folder.join("redis.conf"), config).unwrap();
         Self { port, folder, is_sentinel, process: None }
     }
@@ -146,20 +147,30 @@ impl RedisCluster {
 
     pub fn start(with_replicas: bool) -> Self {
         let buses: Vec<_> = (0..if with_replicas { 6 } else { 3 }).map(|_| free_port()).collect();
-        let config = |bus| format!("cluster-enabled yes\ncluster-port {bus}\ncluster-node-timeout 2000");
-        let nodes: Vec<_> = buses.iter().map(|bus| RedisServer::with_config(&config(bus))).collect();
+        let config =
+            |bus| format!("cluster-enabled yes\ncluster-port {bus}\ncluster-node-timeout 2000");
+        let nodes: Vec<_> =
+            buses.iter().map(|bus| RedisServer::with_config(&config(bus))).collect();
         for (epoch, (node, (first, last))) in (1..).zip(nodes.iter().zip(Self::SLOTS)) {
             node.cli(&["CLUSTER", "ADDSLOTSRANGE", &first.to_string(), &last.to_string()]);
             node.cli(&["CLUSTER", "SET-CONFIG-EPOCH", &format!("{epoch}")]);
         }
         for (index, node) in nodes.iter().enumerate() {
             for (other, bus) in nodes.iter().zip(&buses).take(index) {
-                node.cli(&["CLUSTER", "MEET", "127.0.0.1", &other.port.to_string(), &bus.to_string()]);
+                node.cli(&[
+                    "CLUSTER",
+                    "MEET",
+                    "127.0.0.1",
+                    &other.port.to_string(),
+                    &bus.to_string(),
+                ]);
             }
         }
         for (replica, master) in nodes[3..].iter().zip(&nodes) {
             let id = master.cli(&["CLUSTER", "MYID"]);
-            wait_until("the replica knows its master", || replica.cli(&["CLUSTER", "REPLICATE", &id]) == "OK");
+            wait_until("the replica knows its master", || {
+                replica.cli(&["CLUSTER", "REPLICATE", &id]) == "OK"
+            });
             replica.wait_until_it_replicates();
         }
         for node in &nodes {

@@ -1,0 +1,132 @@
+//! Format 1: the names of keys, and quotas as the scripts read them. Users' data is stored under
+//! these, so they can be added to but never changed.
+
+use std::fmt::Write;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+use sha2::{Digest, Sha256};
+
+use crate::{
+    error::Error,
+    key::{Key, View},
+    name::Name,
+    quota::{Algorithm, Quota, Rate},
+};
+
+const VERSION: u32 = 1;
+
+/// Every character with a meaning here or to Redis is escaped, so text can only be text.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'@');
+
+/// A longer key is replaced by its digest.
+const LONGEST_KEY: usize = 128;
+
+#[derive(Clone, Copy)]
+pub(super) enum Family {
+    Rate,
+    Slots,
+}
+
+impl Family {
+    /// What ends the name of a stored quota or limit.
+    pub(super) fn setting_suffix(self) -> &'static str {
+        match self {
+            Self::Rate => ":quota",
+            Self::Slots => ":limit",
+        }
+    }
+}
+
+/// `PREFIX:1:`
+#[derive(Clone, Debug)]
+pub(super) struct Namespace(String);
+
+impl Namespace {
+    pub(super) fn new(prefix: &str) -> Result<Self, Error> {
+        if prefix.is_empty() || prefix.contains(['{', '}']) {
+            return Err(Error::config(format!(
+                "invalid Redis prefix {prefix:?}: it must not be empty, and braces would put all \
+                 keys in one cluster slot"
+            )));
+        }
+        Ok(Self(format!("{prefix}:{VERSION}:")))
+    }
+
+    /// The braces make the limiter and the key together pick the cluster slot, so that a key's
+    /// parts stay together and a limiter's keys spread out.
+    pub(super) fn key(&self, family: Family, limiter: &Name, key: Option<&Key>) -> String {
+        let mut name = String::with_capacity(self.0.len() + limiter.as_str().len() + 56);
+        name.push_str(&self.0);
+        name.push_str(match family {
+            Family::Rate => "rate:{",
+            Family::Slots => "slots:{",
+        });
+        name.extend(percent_encode(limiter.as_str().as_bytes(), ESCAPED));
+        if let Some(key) = key {
+            name.push(':');
+            let start = name.len();
+            write_key(&mut name, key);
+            if name.len() - start > LONGEST_KEY {
+                let digest = Sha256::digest(&name[start..]);
+                name = format!("{}sha256={digest:x}", &name[..start]);
+            }
+        }
+        name.push('}');
+        name
+    }
+
+    pub(super) fn wake_channel_prefix(&self) -> String {
+        format!("{}wake:", self.0)
+    }
+}
+
+fn write_key(name: &mut String, key: &Key) {
+    match key.view() {
+        View::Text(bytes) => name.extend(percent_encode(bytes, ESCAPED)),
+        View::V4(address) => drop(write!(name, "ip={address}")),
+        View::V6(network, prefix) => drop(write!(name, "ip={network}/{prefix}")),
+        View::Pair(first, second) => {
+            name.push('(');
+            write_key(name, &first);
+            name.push(',');
+            write_key(name, &second);
+            name.push(')');
+        }
+        View::Shared => name.push_str("=shared"),
+    }
+}
+
+pub(super) fn write_quota(quota: &Quota) -> String {
+    let Rate { count, period } = quota.rate;
+    match quota.algorithm {
+        Algorithm::Bucket { burst, queue: None } => format!("bucket {count} {period} {burst}"),
+        Algorithm::Bucket { burst, queue: Some(queue) } => {
+            format!("bucket {count} {period} {burst} {queue}")
+        }
+        Algorithm::PayLater => format!("pay-later {count} {period}"),
+        Algorithm::WarmUp { period: warm_up } => format!("warm-up {count} {period} {warm_up}"),
+        Algorithm::Fixed => format!("fixed {count} {period}"),
+        Algorithm::Calendar { offset } => format!("calendar {count} {period} {offset}"),
+        Algorithm::Sliding => format!("sliding {count} {period}"),
+    }
+}
+
+pub(super) fn read_quota(text: &str) -> Option<Quota> {
+    let (name, numbers) = text.split_once(' ')?;
+    let numbers: Vec<u64> =
+        numbers.split(' ').map(|number| number.parse().ok()).collect::<Option<_>>()?;
+    let (&[count, period], settings) = numbers.split_first_chunk()?;
+    let algorithm = match (name, settings) {
+        ("bucket", []) => Algorithm::Bucket { burst: count, queue: None },
+        ("bucket", &[burst]) => Algorithm::Bucket { burst, queue: None },
+        ("bucket", &[burst, queue]) => Algorithm::Bucket { burst, queue: Some(queue) },
+        ("pay-later", []) => Algorithm::PayLater,
+        ("warm-up", &[period]) => Algorithm::WarmUp { period },
+        ("fixed", []) => Algorithm::Fixed,
+        ("calendar", []) => Algorithm::Calendar { offset: 0 },
+        ("calendar", &[offset]) => Algorithm::Calendar { offset },
+        ("sliding", []) => Algorithm::Sliding,
+        _ => return None,
+    };
+    Quota::new(Rate::checked(count, period).ok()?, algorithm).ok()
+}

@@ -1,0 +1,119 @@
+//! Counts, slots and settings that nodes share through Redis.
+
+mod batch;
+mod builder;
+mod format;
+mod link;
+mod rate;
+mod refusals;
+mod script;
+mod slots;
+mod store;
+mod wake;
+
+use std::{fmt, sync::Arc, time::Duration};
+
+pub use builder::RedisBackendBuilder;
+
+use self::{
+    batch::Batcher, format::Namespace, link::Link, rate::RateCall, refusals::Refusals,
+    slots::SlotCall, store::RedisStore, wake::Bells,
+};
+use crate::{
+    clock::Clock,
+    error::Error,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+/// Keeps counts, slots and changed quotas in Redis, so that all nodes share one budget. It serves
+/// both kinds of limiter. Clones share one connection, which runs on the tokio runtime that first
+/// uses it.
+///
+/// | servers | URL |
+/// |---|---|
+/// | one | `redis://[USER:PASSWORD@]HOST[:PORT][/DATABASE]`, or `unix:///PATH` |
+/// | Sentinel | `redis+sentinel://[USER:PASSWORD@]HOST[:PORT][,HOST…]/MASTER[/DATABASE][?sentinel_username=…&sentinel_password=…]` |
+/// | Cluster | `redis+cluster://[USER:PASSWORD@]HOST[:PORT][,HOST…]` |
+///
+/// `rediss` in place of `redis` turns TLS on, with the feature `redis-tls`.
+///
+/// ```
+/// use tower_weir::{ConcurrencyLimiter, OnFailure, Rate, RateLimiter, redis::RedisBackend};
+///
+/// let redis = RedisBackend::new("redis://127.0.0.1")?;
+/// let per_sku = RateLimiter::builder("sku", Rate::per_second(20))
+///     .backend(redis.clone())
+///     .on_failure(OnFailure::Refuse)
+///     .build();
+/// let checkouts = ConcurrencyLimiter::builder("checkout", 10).backend(redis).build();
+/// # Ok::<(), tower_weir::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct RedisBackend(Arc<Shared>);
+
+struct Shared {
+    server: Arc<Server>,
+    rates: Arc<Batcher<RateCall>>,
+    refusals: Arc<Refusals>,
+    slots: Arc<Batcher<SlotCall>>,
+    bells: Arc<Bells>,
+    store: RedisStore,
+}
+
+/// What every call to Redis needs.
+struct Server {
+    link: Link,
+    namespace: Namespace,
+    lease: Duration,
+    clock: Clock,
+    sends_time: bool,
+    node_id: String,
+    ids_made: AtomicU64,
+}
+
+impl RedisBackend {
+    /// A backend with the usual settings. It checks the URL now and connects on first use, so a
+    /// server that cannot be reached is no error here.
+    ///
+    /// # Errors
+    ///
+    /// If the URL cannot be read. The error never holds the password.
+    pub fn new(url: impl AsRef<str>) -> Result<Self, Error> {
+        Self::builder(url).build()
+    }
+
+    /// Starts a backend with another prefix, lease, clock or certificates. For a connection that
+    /// you already have, see [`RedisBackendBuilder::from_connection`].
+    pub fn builder(url: impl AsRef<str>) -> RedisBackendBuilder {
+        RedisBackendBuilder::new(url.as_ref().into())
+    }
+
+    /// Waits until the releases and refunds that are on their way have been tried once. Call it
+    /// before the program ends, so that other nodes need not wait for its leases to run out. While
+    /// requests keep coming it may not return. Cancelling it has no effect.
+    pub async fn flush(&self) {
+        self.0.slots.drained().await;
+        self.0.rates.drained().await;
+    }
+}
+
+impl Server {
+    /// Empty tells a script to ask Redis for the time.
+    fn time_argument(&self) -> String {
+        let now = self.sends_time.then(|| self.clock.now());
+        now.map_or_else(String::new, |now| format!("{} {}", now.as_secs(), now.subsec_nanos()))
+    }
+
+    /// The scripts read the node's ID from the part before the dash.
+    fn unique_id(&self) -> String {
+        format!("{}-{}", self.node_id, self.ids_made.fetch_add(1, Relaxed))
+    }
+}
+
+impl fmt::Debug for RedisBackend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RedisBackend")
+            .field("namespace", &self.0.server.namespace)
+            .finish_non_exhaustive()
+    }
+}

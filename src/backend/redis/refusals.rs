@@ -1,0 +1,139 @@
+//! Refusals that Redis gave a moment ago, so that a flood on a spent key stays in this process.
+//!
+//! Other nodes can only spend more, so a refusal holds until its wait is over. The exceptions are a
+//! reset, a refund and a raised quota: this node forgets a refusal when it makes one of those, and
+//! finds out about another node's by asking again after a quarter of a second.
+
+use std::time::Duration;
+
+use super::rate::Asked;
+use crate::{
+    algorithm::{Details, Op},
+    backend::{Outcome, Verdict},
+    clock::{Clock, nanos},
+    key::Fingerprint,
+    quota::{Algorithm, Quota},
+    sync::{Mutex, lock},
+};
+
+const MAX_AGE: u64 = 250_000_000;
+
+/// Each key has one place, and takes it from whichever key was there. That bounds the memory.
+const PLACES: usize = 4_096;
+
+pub(super) struct Refusals {
+    places: Box<[Mutex<Place>]>,
+    /// The one that waits are measured on, if it is not real time.
+    given_clock: Option<Clock>,
+    real_clock: Clock,
+}
+
+#[derive(Default)]
+struct Place {
+    /// Counts the times that it was forgotten, so that a reply from before is not remembered.
+    epoch: u64,
+    refusal: Option<Box<Remembered>>,
+}
+
+struct Remembered {
+    sent: Sent,
+    received_at: u64,
+    asked: Asked,
+    wait: u64,
+    /// From when it was sent. A caller who is willing to wait gets in before the wait is over.
+    holds_for: u64,
+    details: Details,
+}
+
+/// When a call went to Redis.
+#[derive(Clone, Copy)]
+pub(super) struct Sent {
+    key: Fingerprint,
+    epoch: u64,
+    at: u64,
+    real_at: u64,
+}
+
+impl Refusals {
+    pub(super) fn new(given_clock: Option<Clock>) -> Self {
+        let places = (0..PLACES).map(|_| Mutex::default()).collect();
+        Self { places, given_clock, real_clock: Clock::system() }
+    }
+
+    /// The outcome if it is known, or else a note of the moment, for [`note`](Self::note).
+    pub(super) fn recall(&self, key: Fingerprint, asked: &Asked) -> Result<Outcome, Sent> {
+        if matches!(asked.op, Op::Refund(_) | Op::Overdraw | Op::Reset) {
+            self.forget(key);
+        }
+        let (at, real_at) = self.now();
+        let place = lock(self.place(key));
+        let now = Sent { key, epoch: place.epoch, at, real_at };
+        place.refusal.as_ref().and_then(|refusal| refusal.repeat(asked, now)).ok_or(now)
+    }
+
+    pub(super) fn note(&self, sent: Sent, asked: &Asked, outcome: &Outcome) {
+        match (asked.op, outcome.verdict, outcome.details) {
+            (Op::Take, Verdict::NotYet(wait), Some(details)) => {
+                let (wait, received_at) = (nanos(wait), self.now().0);
+                let holds_for = wait.saturating_sub(longest_wait(asked, &details.budget.quota));
+                let mut place = lock(self.place(sent.key));
+                if place.epoch == sent.epoch {
+                    let refusal =
+                        Remembered { sent, received_at, asked: *asked, wait, holds_for, details };
+                    place.refusal = Some(Box::new(refusal));
+                }
+            }
+            // The wait that is remembered may have grown.
+            (Op::Take, ..) => {
+                drop(lock(self.place(sent.key)).refusal.take_if(|old| old.sent.key == sent.key))
+            }
+            (Op::Refund(_) | Op::Reset, ..) => self.forget(sent.key),
+            _ => {}
+        }
+    }
+
+    pub(super) fn forget(&self, key: Fingerprint) {
+        let mut place = lock(self.place(key));
+        place.epoch += 1;
+        place.refusal.take_if(|old| old.sent.key == key);
+    }
+
+    fn place(&self, key: Fingerprint) -> &Mutex<Place> {
+        &self.places[key.shard(PLACES)]
+    }
+
+    fn now(&self) -> (u64, u64) {
+        let real = self.real_clock.steady_nanos();
+        (self.given_clock.as_ref().map_or(real, Clock::wall_nanos), real)
+    }
+}
+
+impl Remembered {
+    /// It ends by the time of sending and reports by the time of receiving, so it never refuses
+    /// for too long and never sends a client back too early.
+    fn repeat(&self, asked: &Asked, now: Sent) -> Option<Outcome> {
+        let since_sent = now.at.checked_sub(self.sent.at)?;
+        let holds = self.sent.key == now.key
+            && self.asked == *asked
+            && since_sent < self.holds_for
+            && now.real_at.saturating_sub(self.sent.real_at) < MAX_AGE
+            // What remains is known only for as long as it is nothing.
+            && (!asked.wants_details || since_sent < self.details.budget.retry_after);
+        let elapsed = now.at.checked_sub(self.received_at).filter(|_| holds)?;
+        let mut details = self.details;
+        details.budget.retry_after = details.budget.retry_after.saturating_sub(elapsed);
+        details.budget.reset_after = details.budget.reset_after.saturating_sub(elapsed);
+        let wait = Duration::from_nanos(self.wait.saturating_sub(elapsed));
+        Some(Outcome { verdict: Verdict::NotYet(wait), details: Some(details) })
+    }
+}
+
+fn longest_wait(asked: &Asked, quota: &Quota) -> u64 {
+    let in_queue = match quota.algorithm {
+        Algorithm::Bucket { queue: Some(queue), .. } => {
+            quota.pace.time_to_drain(quota.pace.parts(queue))
+        }
+        _ => u64::MAX,
+    };
+    asked.patience.under(quota).min(in_queue)
+}

@@ -1,0 +1,123 @@
+-- The step that every operation goes through, and the loop over a batch.
+
+local GO, NOT_YET, NEVER = 0, 1, 2
+local NO_RECEIPT = { 0, 0, 0, 0, 0 }
+local LONGEST_LIFE = 100 * 365 * 86400
+
+-- A node's clock may differ from the others', so with one the counters are kept longer.
+local now_seconds, now_nanos = ARGV[1]:match('^(%d+) (%d+)$')
+local slack = now_seconds and 60 or 2
+if now_seconds then
+  now_seconds, now_nanos = tonumber(now_seconds), tonumber(now_nanos)
+else
+  local time = call('TIME')
+  now_seconds, now_nanos = tonumber(time[1]), time[2] * 1000
+end
+
+local function from_now(ledger, wait)
+  return wait == 0 and 0 or min(wait + ledger.lag, MAX_NANOS)
+end
+
+-- Gives the verdict, the wait, and a receipt where one is wanted.
+local function decide(algorithm, ledger, request, wants_details)
+  local quota, cost, longest = ledger.quota, request.cost, request.longest_wait
+  if request.in_queue_only and (quota.queue or 0) == 0 then
+    longest = 0
+  end
+  local least = cost <= MAX_COUNT and algorithm.least_wait(quota, cost)
+  if not least or least > longest then
+    return NEVER, 0
+  end
+  local wait = algorithm.wait(ledger, cost)
+  local reported = wait == 0 and 0 or from_now(ledger, wait)
+  if wait > 0 and (reported > longest or not algorithm.has_room_to_wait(ledger, cost)) then
+    ledger.is_changed = ledger.is_changed or ledger.was_converted
+    return NOT_YET, reported
+  elseif request.operation == 'check' then
+    return GO, reported
+  end
+  local receipt = (wants_details or wait > 0) and algorithm.receipt(ledger, cost, wait)
+  algorithm.charge(ledger, cost, wait)
+  return GO, reported, receipt
+end
+
+local function step(algorithm, ledger, request, stored)
+  local operation, wants_details = request.operation, request.wants_details or stored
+  local verdict, wait, receipt = GO, 0, nil
+  if request.cost > 0 then
+    if operation == 'take' or operation == 'check' then
+      verdict, wait, receipt = decide(algorithm, ledger, request, wants_details)
+    elseif operation == 'overdraw' then
+      (algorithm.overdraw or algorithm.charge)(ledger, min(request.cost, MAX_COUNT), 0)
+    elseif operation == 'refund' and not ledger.was_converted then
+      algorithm.refund(ledger, request.cost, request.receipt)
+    end
+  end
+  if verdict == GO and wait == 0 and not wants_details then
+    return 0
+  end
+  receipt = receipt or NO_RECEIPT
+  return {
+    verdict, wait, algorithm.remaining(ledger), from_now(ledger, algorithm.wait(ledger, 1)),
+    from_now(ledger, algorithm.reset_after(ledger)), stored or '',
+    receipt[1], receipt[2], receipt[3], receipt[4], receipt[5],
+  }
+end
+
+-- Everything is read before anything is written, so a batch with a fault in it changes nothing.
+local batch = {}
+for index = 1, #KEYS / 2 do
+  batch[index] = request_from(ARGV[index + 1] or '')
+  if not batch[index] then
+    return redis.error_reply('ERR weir: cannot read request ' .. index)
+  end
+end
+
+-- MGET gives false for a sliding window's list, as for no key at all.
+local values = call('MGET', unpack(KEYS))
+local written, lives, replies, reply_count = {}, {}, {}, 0
+
+for index, request in ipairs(batch) do
+  local key, value, stored = KEYS[2 * index - 1], values[2 * index - 1], values[2 * index]
+  local operation, quota = request.operation, request.quota
+  if written[key] ~= nil then
+    value = written[key]
+  end
+  if operation == 'refund' then
+    -- The second key marks this refund as made, since a client library may send it twice.
+    request = call('SET', KEYS[2 * index], '', 'NX', 'EX', 5) and request or { cost = 0, times = 1 }
+    stored = false
+  elseif operation == 'reset' then
+    call('DEL', key)
+    value, written[key] = false, false
+  elseif operation == 'probe' then
+    -- A write, because a replica or a full server still answers reads.
+    call('SET', key, '', 'NX', 'EX', 1)
+  end
+  if stored then
+    stored, quota = quota_from(stored) and stored, quota_from(stored) or quota
+  end
+
+  local algorithm = quota.algorithm
+  local ledger = quota.count > 0 and algorithm.open(quota, key, value, now_seconds, now_nanos)
+  for _ = 1, request.times do
+    reply_count = reply_count + 1
+    replies[reply_count] = ledger and step(algorithm, ledger, request, stored)
+      or { NEVER, 0, 0, 0, 0, stored or '', 0, 0, 0, 0, 0 }
+  end
+
+  if ledger and ledger.is_changed then
+    local encoded, matters_for = algorithm.encode(ledger)
+    local life = min(ceil((matters_for + ledger.lag) / SECOND) + slack, LONGEST_LIFE)
+    -- Redis is slow to turn a Lua number into text.
+    lives[life] = lives[life] or ('%d'):format(life)
+    if encoded then
+      call('SET', key, encoded, 'EX', lives[life])
+    else
+      call('EXPIRE', key, lives[life])
+    end
+    written[key] = encoded
+  end
+end
+
+return replies

@@ -1,0 +1,10 @@
+-- Reads or changes one stored quota or limit, and gives the value from before.
+
+local key, change, value = KEYS[1], ARGV[1], ARGV[2]
+local before = redis.call('MGET', key)[1]
+if change == 'set' or (change == 'set-if-absent' and not before) then
+  redis.call('SET', key, value)
+elseif change == 'clear' then
+  redis.call('DEL', key)
+end
+return before

@@ -1,0 +1,234 @@
+//! Concurrency slots as leases that renew themselves.
+
+use std::{
+    pin::Pin,
+    sync::{Arc, Weak},
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use redis::{Cmd, Value};
+use tokio::{
+    runtime::Handle,
+    task::AbortHandle,
+    time::{Instant, Sleep, sleep},
+};
+
+use super::{
+    RedisBackend, Server, Shared,
+    batch::Call,
+    format::Family,
+    script::{self, Script, unreadable},
+    wake::Bell,
+};
+use crate::{
+    backend::{ConcurrencyBackend, Entry, Reply, Slot, SlotRequest, Store, Waiter},
+    clock::{Clock, nanos},
+    error::Error,
+};
+
+/// The safety net for a wake-up that is lost. It also tells Redis that the waiter is alive.
+const POLL: Duration = Duration::from_millis(750);
+
+/// Where no wake-ups arrive, a waiter asks this soon for each place that it is from the front.
+const POLL_FOR_EACH_PLACE: Duration = Duration::from_millis(20);
+
+const RETRY: Duration = Duration::from_millis(200);
+
+impl ConcurrencyBackend for RedisBackend {
+    fn enter(&self, request: &SlotRequest<'_>) -> Reply<Entry> {
+        let runtime = match Handle::try_current() {
+            Ok(runtime) => runtime,
+            Err(no_runtime) => return Reply::ready(Err(Error::unavailable(no_runtime))),
+        };
+        let server = &self.0.server;
+        let call = SlotCall {
+            operation: Operation::Enter,
+            key: server.namespace.key(Family::Slots, request.limiter, Some(request.key)).into(),
+            id: server.unique_id().into(),
+            limit: request.limit,
+            max_waiters: request.max_waiters,
+        };
+        // Before the call, since the wake-up may overtake the reply.
+        let bell = (request.max_waiters > 0).then(|| self.0.bells.hang(&call.id));
+        let (shared, deadline) = (Arc::clone(&self.0), request.deadline);
+        let lease =
+            Lease { shared, runtime, call, deadline, is_answered: false, is_in_redis: true };
+        Box::new(RedisWaiter { lease, bell, poll: None }).try_enter(request.limit)
+    }
+
+    fn clock(&self) -> Clock {
+        self.0.server.clock.clone()
+    }
+
+    fn limits(&self) -> Option<&dyn Store<usize>> {
+        Some(&self.0.store)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Operation {
+    Enter,
+    Renew,
+    Leave,
+    Abandon,
+}
+
+#[derive(Clone)]
+pub(super) struct SlotCall {
+    operation: Operation,
+    key: Arc<str>,
+    id: Arc<str>,
+    limit: usize,
+    max_waiters: usize,
+}
+
+impl Call for SlotCall {
+    // A release has to reach Redis after its lease's other calls, and before the next request's.
+    const MAX_IN_FLIGHT: usize = 1;
+
+    fn script() -> &'static Script {
+        &script::SLOTS
+    }
+
+    fn key(&self) -> &str {
+        &self.key
+    }
+
+    fn outlives_caller(&self) -> bool {
+        matches!(self.operation, Operation::Leave | Operation::Abandon)
+    }
+
+    fn write(calls: &[Self], server: &Server, command: &mut Cmd) {
+        let suffixes = ["", ":queue", ":expiries", ":last-limit", Family::Slots.setting_suffix()];
+        command.arg(suffixes.len() * calls.len());
+        for call in calls {
+            command.arg(&suffixes.map(|suffix| format!("{}{suffix}", call.key)));
+        }
+        command.arg(server.time_argument()).arg(server.namespace.wake_channel_prefix());
+        for Self { operation, id, limit, max_waiters, .. } in calls {
+            let operation = match operation {
+                Operation::Enter => "enter",
+                Operation::Renew => "renew",
+                Operation::Leave => "leave",
+                Operation::Abandon => "abandon",
+            };
+            command.arg(format!(
+                "{operation} {id} {limit} {max_waiters} {}",
+                server.lease.as_millis()
+            ));
+        }
+    }
+}
+
+/// A request's standing in Redis, as a holder or a waiter. Dropping it gives that up, so no path
+/// from the first call on can leak a slot.
+struct Lease {
+    shared: Arc<Shared>,
+    runtime: Handle,
+    call: SlotCall,
+    deadline: Duration,
+    is_answered: bool,
+    is_in_redis: bool,
+}
+
+impl Lease {
+    fn send(&self, operation: Operation) -> impl Future<Output = Result<Value, Error>> + use<> {
+        self.shared.slots.submit(SlotCall { operation, ..self.call.clone() }, self.deadline)
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        if !self.is_in_redis {
+            return;
+        }
+        let runtime = Handle::try_current().unwrap_or_else(|_| self.runtime.clone());
+        let first_try = {
+            let _inside = runtime.enter();
+            self.send(if self.is_answered { Operation::Leave } else { Operation::Abandon })
+        };
+        let (shared, deadline) = (Arc::clone(&self.shared), self.deadline);
+        let again = SlotCall { operation: Operation::Abandon, ..self.call.clone() };
+        runtime.spawn(async move {
+            // After one lease the slot is free anyway.
+            let gives_up = Instant::now() + shared.server.lease;
+            let mut result = first_try.await;
+            while result.is_err() && Instant::now() < gives_up {
+                sleep(RETRY).await;
+                result = shared.slots.submit(again.clone(), deadline).await;
+            }
+        });
+    }
+}
+
+struct RedisWaiter {
+    lease: Lease,
+    bell: Option<Bell>,
+    poll: Option<Pin<Box<Sleep>>>,
+}
+
+impl Waiter for RedisWaiter {
+    fn poll_woken(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        match (&self.bell, &mut self.poll) {
+            (Some(bell), Some(poll)) if bell.poll_rung(cx).is_pending() => poll.as_mut().poll(cx),
+            _ => Poll::Ready(()),
+        }
+    }
+
+    fn try_enter(mut self: Box<Self>, limit: usize) -> Reply<Entry> {
+        (self.lease.call.limit, self.lease.is_answered) = (limit, false);
+        let reply = self.lease.send(Operation::Enter);
+        Reply::later(async move {
+            let reply = redis::from_redis_value::<(u8, u32)>(reply.await?);
+            let (standing, ahead) = reply.map_err(|_| unreadable())?;
+            self.lease.is_answered = true;
+            self.lease.is_in_redis = standing <= 1;
+            Ok(match standing {
+                0 => Entry::Held(Slot::new(Held::new(self.lease))),
+                1 => {
+                    let is_woken = self.lease.shared.bells.listen();
+                    let soon = POLL_FOR_EACH_PLACE.saturating_mul(ahead.saturating_add(1));
+                    self.poll = Some(Box::pin(sleep(if is_woken { POLL } else { soon.min(POLL) })));
+                    Entry::Queued(self)
+                }
+                2 => Entry::Full,
+                _ => Entry::Closed,
+            })
+        })
+    }
+}
+
+struct Held {
+    _lease: Arc<Lease>,
+    renewal: AbortHandle,
+}
+
+impl Held {
+    fn new(lease: Lease) -> Self {
+        let lease = Arc::new(lease);
+        let server = Arc::clone(&lease.shared.server);
+        let granted_at = server.clock.steady_nanos();
+        let renewal = lease.runtime.spawn(renew(Arc::downgrade(&lease), server, granted_at));
+        Self { renewal: renewal.abort_handle(), _lease: lease }
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.renewal.abort();
+    }
+}
+
+/// Three times a lease, so that it takes more than one lost renewal to lose the slot.
+async fn renew(lease: Weak<Lease>, server: Arc<Server>, mut renewed_at: u64) {
+    loop {
+        server.clock.sleep_until(renewed_at.saturating_add(nanos(server.lease / 3))).await;
+        renewed_at = server.clock.steady_nanos();
+        // The lease is kept alive while the call is queued, so its release is queued after it.
+        let Some(renewal) = lease.upgrade().map(|lease| lease.send(Operation::Renew)) else {
+            return;
+        };
+        let _ = renewal.await;
+    }
+}

@@ -1,0 +1,83 @@
+//! Quotas and limits that are kept in Redis.
+
+use std::sync::Arc;
+
+use redis::{Cmd, Value};
+use tokio::runtime::Handle;
+
+use super::{
+    Server,
+    format::{Family, read_quota, write_quota},
+    refusals::Refusals,
+    script,
+};
+use crate::{
+    backend::{Change, Reply, Store, StoreRequest},
+    error::Error,
+    quota::Quota,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+#[derive(Clone)]
+pub(super) struct RedisStore {
+    pub(super) server: Arc<Server>,
+    pub(super) refusals: Arc<Refusals>,
+    pub(super) logged_unreadable: Arc<AtomicBool>,
+}
+
+impl Store<Quota> for RedisStore {
+    fn update(&self, request: &StoreRequest<'_, Quota>) -> Reply<Option<Quota>> {
+        self.run(Family::Rate, request, write_quota, read_quota)
+    }
+}
+
+impl Store<usize> for RedisStore {
+    fn update(&self, request: &StoreRequest<'_, usize>) -> Reply<Option<usize>> {
+        self.run(Family::Slots, request, usize::to_string, |text| text.parse().ok())
+    }
+}
+
+impl RedisStore {
+    fn run<T: Send + 'static>(
+        &self,
+        family: Family,
+        request: &StoreRequest<'_, T>,
+        write: fn(&T) -> String,
+        read: fn(&str) -> Option<T>,
+    ) -> Reply<Option<T>> {
+        let key = self.server.namespace.key(family, request.limiter, request.key)
+            + family.setting_suffix();
+        let (change, value) = match &request.change {
+            Change::Read => ("read", String::new()),
+            Change::Set(value) => ("set", write(value)),
+            Change::SetIfAbsent(value) => ("set-if-absent", write(value)),
+            Change::Clear => ("clear", String::new()),
+        };
+        let fingerprint = request.key.map(|key| request.limiter.fingerprint(key));
+        let (store, deadline) = (self.clone(), request.deadline);
+        let call = async move {
+            let arguments = |command: &mut Cmd| {
+                command.arg(1).arg(&key).arg(change).arg(&value);
+            };
+            let reply = script::STORE.call(&store.server.link, deadline, arguments).await;
+            fingerprint.inspect(|key| store.refusals.forget(*key));
+            let Value::BulkString(text) = reply? else { return Ok(None) };
+            let before = str::from_utf8(&text).ok().and_then(read);
+            // An error here would take the whole limiter down until somebody mends the key.
+            if before.is_none() && !store.logged_unreadable.swap(true, Relaxed) {
+                let key = key.split_once('{').map(|(start, _)| start);
+                tracing::warn!(target: "tower_weir", key, "a quota or limit in Redis cannot be read, and is ignored");
+            }
+            Ok(before)
+        };
+        // A task of its own, or a deadline that is shorter than connecting takes would cancel every
+        // attempt to connect.
+        match Handle::try_current() {
+            Ok(runtime) => {
+                let task = runtime.spawn(call);
+                Reply::later(async { task.await.map_err(Error::unavailable)? })
+            }
+            Err(no_runtime) => Reply::ready(Err(Error::unavailable(no_runtime))),
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Wake-ups for waiters. The script publishes a waiter's ID on its node's channel.
+
+use std::{
+    collections::HashMap,
+    pin::pin,
+    sync::{Arc, Weak},
+    task::{Context, Poll, Waker},
+    time::Duration,
+};
+
+use futures_util::StreamExt;
+use redis::{RedisResult, Value};
+use tokio::time::{sleep, timeout};
+
+use super::Server;
+use crate::sync::{
+    Mutex,
+    atomic::{AtomicBool, Ordering::Relaxed},
+    lock,
+};
+
+/// How long the subscription may be silent before it is tested, and how long a test may take.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+pub(super) struct Bells {
+    server: Arc<Server>,
+    waiters: Mutex<HashMap<Arc<str>, Ringing>>,
+    has_listener: AtomicBool,
+    is_subscribed: AtomicBool,
+}
+
+#[derive(Default)]
+struct Ringing {
+    is_rung: bool,
+    waker: Option<Waker>,
+}
+
+impl Ringing {
+    fn ring(&mut self) -> Option<Waker> {
+        self.is_rung = true;
+        self.waker.take()
+    }
+}
+
+impl Bells {
+    pub(super) fn new(server: Arc<Server>) -> Arc<Self> {
+        let (has_listener, is_subscribed) = Default::default();
+        Arc::new(Self { server, waiters: Mutex::default(), has_listener, is_subscribed })
+    }
+
+    pub(super) fn hang(self: &Arc<Self>, id: &Arc<str>) -> Bell {
+        lock(&self.waiters).insert(Arc::clone(id), Ringing::default());
+        Bell { bells: Arc::clone(self), id: Arc::clone(id) }
+    }
+
+    /// Subscribes if that has not begun, and says whether wake-ups arrive. Call it in a runtime.
+    pub(super) fn listen(self: &Arc<Self>) -> bool {
+        if self.server.link.can_subscribe() && !self.has_listener.swap(true, Relaxed) {
+            tokio::spawn(Listener(Arc::downgrade(self)).run(Arc::clone(&self.server)));
+        }
+        self.is_subscribed.load(Relaxed)
+    }
+
+    fn ring(&self, id: &str) {
+        let waker = lock(&self.waiters).get_mut(id).and_then(Ringing::ring);
+        waker.into_iter().for_each(Waker::wake);
+    }
+
+    /// Wake-ups may have been missed either way, so everybody asks again.
+    fn set_subscribed(&self, is_subscribed: bool) {
+        if self.is_subscribed.swap(is_subscribed, Relaxed) != is_subscribed {
+            let wakers: Vec<_> =
+                lock(&self.waiters).values_mut().filter_map(Ringing::ring).collect();
+            wakers.into_iter().for_each(Waker::wake);
+        }
+    }
+}
+
+pub(super) struct Bell {
+    bells: Arc<Bells>,
+    id: Arc<str>,
+}
+
+impl Bell {
+    /// Ready once for each ring.
+    pub(super) fn poll_rung(&self, cx: &mut Context<'_>) -> Poll<()> {
+        let mut waiters = lock(&self.bells.waiters);
+        let Some(ringing) = waiters.get_mut(&self.id) else { return Poll::Pending };
+        if std::mem::take(&mut ringing.is_rung) {
+            return Poll::Ready(());
+        }
+        ringing.waker = Some(cx.waker().clone());
+        Poll::Pending
+    }
+}
+
+impl Drop for Bell {
+    fn drop(&mut self) {
+        lock(&self.bells.waiters).remove(&self.id);
+    }
+}
+
+/// Holds no backend alive, so it ends with the last handle.
+struct Listener(Weak<Bells>);
+
+impl Listener {
+    async fn run(self, server: Arc<Server>) {
+        loop {
+            // Waiters poll meanwhile, and the limiter reports what is wrong with Redis.
+            let _ = self.relay(&server).await;
+            let Some(bells) = self.0.upgrade() else { return };
+            bells.set_subscribed(false);
+            drop(bells);
+            sleep(PATIENCE).await;
+        }
+    }
+
+    /// Rings the bells until the connection fails, or the link has moved to another server.
+    async fn relay(&self, server: &Server) -> Option<()> {
+        let (client, generation) = server.link.node()?;
+        let channel = server.namespace.wake_channel_prefix() + &server.node_id;
+        let (mut sink, messages) = in_time(client.get_async_pubsub()).await?.split();
+        in_time(sink.subscribe(channel)).await?;
+        self.0.upgrade()?.set_subscribed(true);
+        let mut messages = pin!(messages);
+        while server.link.generation() == generation {
+            match timeout(PATIENCE, messages.next()).await {
+                Ok(message) => self.0.upgrade()?.ring(&message?.get_payload::<String>().ok()?),
+                Err(_) if self.0.strong_count() == 0 => break,
+                Err(_) => drop(in_time(sink.ping::<Value>()).await?),
+            }
+        }
+        None
+    }
+}
+
+// In `Drop`, so that a runtime that shuts down leaves the listening to the next waiter.
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Some(bells) = self.0.upgrade() {
+            bells.set_subscribed(false);
+            bells.has_listener.store(false, Relaxed);
+        }
+    }
+}
+
+async fn in_time<T>(call: impl Future<Output = RedisResult<T>>) -> Option<T> {
+    timeout(PATIENCE, call).await.ok()?.ok()
+}
