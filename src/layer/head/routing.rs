@@ -29,8 +29,10 @@ impl Head {
     pub fn route(&mut self) -> Option<Key> {
         let route = self.extensions.get::<MatchedPath>().map(|path| path.as_str().into());
         if route.is_none() {
+            // Only to notice a layer outside the router: no parameter was asked for.
+            let lacked_one = self.lacks_path_param;
             self.path_params();
-            self.lacks_path_param = false;
+            self.lacks_path_param = lacked_one;
         }
         route
     }
