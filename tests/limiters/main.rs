@@ -1,0 +1,13 @@
+//! The limiters and their quotas in one process, with no HTTP.
+
+mod algorithms;
+mod arithmetic;
+mod changes;
+mod concurrency;
+mod eviction;
+mod keys;
+mod quota_text;
+mod reservations;
+mod set_up;
+mod support;
+mod waiting;

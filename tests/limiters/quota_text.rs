@@ -1,0 +1,146 @@
+//! Quotas as people type them.
+
+use tower_weir::{ErrorKind, Quota, Rate};
+
+use crate::support::{Bench, ms, quota, secs};
+
+#[track_caller]
+fn assert_all_mean(spellings: &[&str], expected: impl Into<Quota>) {
+    let expected = expected.into();
+    for text in spellings {
+        assert_eq!(quota(text), expected, "{text:?}");
+    }
+}
+
+#[test]
+fn each_algorithm_has_a_text_form_that_round_trips() {
+    for (built, text) in [
+        (Rate::per_second(10).into(), "10/s"),
+        (Rate::per_second(10).burst(20), "10/s burst=20"),
+        (Rate::per_minute(10).queue(5), "10/min queue=5"),
+        (Rate::per_second(5).burst_then_queue(9, 4), "5/s burst=9 queue=4"),
+        (Rate::per_second(2).pay_later(), "2/s pay-later"),
+        (Rate::per_second(100).warm_up(secs(4)), "100/s warm-up=4s"),
+        (Rate::per_minute(100).fixed_window(), "100/min fixed"),
+        (Rate::per_day(1000).calendar_window(), "1000/day calendar"),
+        (Rate::per_day(9).calendar_window_at(secs(66_600)), "9/day calendar offset=1110min"),
+        (Rate::per_minute(100).sliding_window(), "100/min sliding"),
+        (Rate::per_hour(0).into(), "0/h"),
+        (Rate::new(5, ms(1_500)).into(), "5/1500ms"),
+        (Rate::new(Quota::MAX_COUNT, Quota::MAX_PERIOD).into(), "999999999999999/100day"),
+    ] {
+        assert_eq!(built.to_string(), text);
+        assert_eq!(quota(text), built);
+    }
+}
+
+#[test]
+fn the_usual_spellings_of_a_period_are_equal() {
+    let spellings = ["100/min", "100/m", "100 per minute", " 100 / Minute ", "100/60s", "100/1m"];
+    assert_all_mean(&spellings, Rate::per_minute(100));
+    assert_all_mean(&["100 PER 60 seconds", "100/60000ms"], Rate::per_minute(100));
+    assert_all_mean(&["3/1.5h", "3/90 min"], Rate::new(3, secs(5_400)));
+}
+
+#[test]
+fn counts_may_be_grouped_or_fractions() {
+    assert_all_mean(&["1,000/h", "1_000/hour", "1000.0/h"], Rate::per_hour(1_000));
+    assert_all_mean(&["0.5/s", ".5/s", "0.500/s"], Rate::new(1, secs(2)));
+    assert_all_mean(&["5/250ms"], Rate::new(5, ms(250)));
+    assert_eq!(quota("2.5/s").rate(), Rate::new(5, secs(2)));
+}
+
+#[test]
+fn settings_may_come_in_any_order_case_and_spacing() {
+    let both = Rate::per_second(5).burst_then_queue(9, 4);
+    assert_all_mean(&["5/s queue=4 burst=9", "5/s  Burst = 9\tQUEUE=4"], both);
+    assert_all_mean(&["2/s pay_later", "2/s PayLater"], Rate::per_second(2).pay_later());
+    assert_all_mean(&["9/s warmup=4 s"], Rate::per_second(9).warm_up(secs(4)));
+}
+
+#[test]
+fn what_an_editor_adds_to_a_file_is_ignored() {
+    let saved = ["\u{feff}100/min\r\n", "100/min\n\n", "100\u{a0}/\u{a0}min"];
+    assert_all_mean(&saved, Rate::per_minute(100));
+}
+
+#[test]
+fn after_the_word_nginx_the_settings_mean_what_they_mean_there() {
+    for (theirs, ours) in [
+        ("nginx 6r/m", "6/min queue=0"),
+        ("nginx 10r/m burst=5", "10/min queue=5"),
+        ("nginx 10r/m burst=5 nodelay", "10/min burst=6 queue=0"),
+        ("nginx 5r/s burst=12 delay=8", "5/s burst=9 queue=4"),
+        ("nginx 5r/s burst=2 delay=8", "5/s burst=3 queue=0"),
+        ("NGINX nodelay burst=1 rate=5r/s ;", "5/s burst=2 queue=0"),
+    ] {
+        assert_eq!(quota(theirs).to_string(), ours);
+    }
+}
+
+#[test]
+fn a_line_copied_from_nginx_admits_six_at_once_and_then_one_every_six_seconds() {
+    let bench = Bench::new("nginx rate=10r/m burst=5 nodelay;");
+    assert_eq!(bench.passes(10), 6);
+    for _ in 0..3 {
+        bench.clock.advance(ms(5_999));
+        assert_eq!(bench.passes(10), 0);
+        bench.clock.advance(ms(1));
+        assert_eq!(bench.passes(10), 1);
+    }
+}
+
+#[test]
+fn an_error_quotes_the_part_at_fault_and_says_what_is_accepted() {
+    for (text, at_fault, accepted) in [
+        ("", "it is empty", "100/min"),
+        ("100", "\"100\"", "100/min"),
+        ("-1/s", "\"-1\"", "from 0 up"),
+        ("1,5/s", "\"1,5\"", "0.5"),
+        ("0,500/s", "\"0,500\"", "0.5"),
+        ("1.000/h", "\"1.000\"", "write 1000 or 1.0000"),
+        ("/s", "count \"\"", "from 0 up"),
+        ("10/month", "\"month\"", "ms, s, min, h or day"),
+        ("10/60", "\"60\"", "as in 30s"),
+        ("10/0s", "\"0s\"", "1ns to 100 days"),
+        ("10/101day", "\"101day\"", "100 days"),
+        ("10/0.5ns", "\"0.5ns\"", "whole nanoseconds"),
+        ("1000000000000000/s", "\"1000000000000000\"", "0 to 999999999999999"),
+        ("99999999999999999999/s", "\"99999999999999999999\"", "0 to 999999999999999"),
+        ("10/s burst=5 sliding", "\"sliding\" does not go with \"burst=5\"", "burst with queue"),
+        ("10/s burst=0", "\"burst=0\"", "1 or more"),
+        ("10/s burst=1.5", "\"1.5\"", "whole number"),
+        ("10/s burst=1 burst=2", "\"burst=2\"", "once"),
+        ("10/s queue=1000000000000000", "queue \"1000000000000000\"", "0 to 999999999999999"),
+        ("10/s brust=5", "\"brust=5\"", "burst=N"),
+        ("10/s warm-up=0s", "warm-up \"0s\"", "1ns to 100 days"),
+        ("10/s fixed offset=1ms", "\"offset=1ms\"", "calendar"),
+        ("10/h calendar offset=1h", "offset \"1h\"", "shorter than the period"),
+        ("10r/s burst=5", "\"10r/s\"", "start with the word \"nginx\""),
+        ("nginx burst=5", "no rate", "10r/s"),
+        ("nginx 10/s", "\"10/s\"", "10r/s"),
+        ("nginx 10r/h", "\"10r/h\"", "10r/m"),
+        ("nginx 1r/s 2r/s", "\"2r/s\"", "burst=N"),
+        ("nginx 1r/s rate=2r/s", "\"rate=2r/s\"", "burst=N"),
+        ("nginx 1r/s nodelay delay=2", "\"delay=2\"", "nodelay or delay=N"),
+        ("nginx 1r/s delay=2 nodelay", "\"nodelay\"", "nodelay or delay=N"),
+    ] {
+        let error = text.parse::<Quota>().expect_err(text);
+        assert_eq!(error.kind(), ErrorKind::InvalidQuota);
+        let message = error.to_string();
+        let reason = message.strip_prefix(&format!("invalid quota {text:?}: ")).expect(&message);
+        assert!(reason.contains(at_fault) && reason.contains(accepted), "{message}");
+    }
+}
+
+#[cfg(feature = "serde")]
+#[test]
+fn in_a_configuration_file_a_quota_is_its_text() {
+    let read = serde_json::from_str::<Vec<Quota>>;
+    let quotas = read(r#"["5 per minute", "nginx 6r\/m"]"#).unwrap();
+    assert_eq!(serde_json::to_string(&quotas).unwrap(), r#"["5/min","6/min queue=0"]"#);
+    for (wrong, reason) in [(r#"["5/mnth"]"#, "unknown period \"mnth\""), ("[5]", "\"100/min\"")] {
+        let message = read(wrong).unwrap_err().to_string();
+        assert!(message.contains(reason), "{message}");
+    }
+}
