@@ -1,0 +1,88 @@
+// What the other scripts share. Text only ever goes into the page as text, never as markup.
+
+/**
+ * @typedef {Record<string, number>} Counts How many answers had each code.
+ * @typedef {object} Stats
+ * @property {Record<string, {stock: number, sold: number}> | null} skus
+ * @property {Record<string, string | number | null>} limits
+ * @property {{in_use: number, waiting: number}} checkout
+ * @property {"unused" | "up" | "down"} redis
+ * @property {boolean} admin
+ * @property {boolean} rush Whether one is under way.
+ * @property {Counts} answers
+ * @property {Counts[]} history
+ */
+
+const DEADLINE_MS = 60_000;
+
+/**
+ * @template {Element} T
+ * @param {string} selector
+ * @param {new () => T} type
+ * @param {ParentNode} within
+ * @returns {T}
+ */
+export function find(selector, type, within = document) {
+  const found = within.querySelector(selector);
+  if (!(found instanceof type)) throw new Error(`the page has no ${selector}`);
+  return found;
+}
+
+/**
+ * @param {string} tag
+ * @param {(Node | string)[]} children
+ */
+export function html(tag, ...children) {
+  const element = document.createElement(tag);
+  element.append(...children);
+  return element;
+}
+
+/**
+ * @param {string} tag
+ * @param {Record<string, string | number>} attributes
+ * @param {(Node | string)[]} children
+ */
+export function svg(tag, attributes, ...children) {
+  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, `${value}`);
+  element.append(...children);
+  return element;
+}
+
+/**
+ * @param {HTMLElement} element
+ * @param {string} text
+ * @param {"good" | "bad" | "plain"} tone
+ */
+export function say(element, text, tone = "plain") {
+  // A screen reader repeats a status each time it is written, changed or not.
+  if (element.textContent !== text) element.textContent = text;
+  element.dataset.tone = tone;
+}
+
+/** @param {number} number */
+export const grouped = (number) => number.toLocaleString("en");
+
+/**
+ * A header holds bytes, so text goes into one as UTF-8.
+ * @param {string} text
+ */
+export const asHeader = (text) =>
+  Array.from(new TextEncoder().encode(text), (byte) => String.fromCharCode(byte)).join("");
+
+/**
+ * Asks the sale. It never throws: a failure has a `message`, as the sale's own answers do.
+ * @param {string} path
+ * @param {RequestInit} request
+ * @returns {Promise<{ok: boolean, retryAfter: number, body: any}>}
+ */
+export async function ask(path, request = {}) {
+  try {
+    const response = await fetch(path, { ...request, signal: AbortSignal.timeout(DEADLINE_MS) });
+    const body = response.status === 204 ? {} : await response.json();
+    return { ok: response.ok, retryAfter: Number(response.headers.get("retry-after")), body };
+  } catch {
+    return { ok: false, retryAfter: 0, body: { message: "The sale does not answer." } };
+  }
+}

@@ -1,0 +1,55 @@
+//! What the routes share, put together for one process or for many.
+
+use std::time::Duration;
+
+use tower::BoxError;
+
+use crate::{flags::SaleFlags, limits::Limits, stock::Stock};
+
+pub struct Sale {
+    pub limits: Limits,
+    pub stock: Stock,
+    pub payment: Duration,
+    #[cfg(feature = "redis")]
+    backend: Option<tower_weir::redis::RedisBackend>,
+}
+
+impl Sale {
+    pub async fn open(flags: &SaleFlags) -> Result<Self, BoxError> {
+        let alone = Self {
+            limits: Limits::local(flags),
+            stock: Stock::in_memory(flags.stock),
+            payment: Duration::from_millis(flags.checkout_ms),
+            #[cfg(feature = "redis")]
+            backend: None,
+        };
+        match &flags.redis {
+            None => Ok(alone),
+            Some(url) => {
+                alone.share(url, flags).await.map_err(|error| format!("--redis: {error}").into())
+            }
+        }
+    }
+
+    #[cfg(feature = "redis")]
+    async fn share(self, url: &str, flags: &SaleFlags) -> Result<Self, BoxError> {
+        let backend = tower_weir::redis::RedisBackend::new(url)?;
+        let stock = Stock::in_redis(url, flags.stock).await?;
+        Ok(Self { limits: Limits::shared(flags, &backend), stock, backend: Some(backend), ..self })
+    }
+
+    #[cfg(not(feature = "redis"))]
+    async fn share(self, _url: &str, _flags: &SaleFlags) -> Result<Self, BoxError> {
+        Err("this build has no Redis support; use `cargo run --features redis --example seckill`"
+            .into())
+    }
+
+    /// Waits until Redis has heard of every slot that was freed. Otherwise the other nodes would
+    /// have to wait for the leases to run out.
+    pub async fn close(&self) {
+        #[cfg(feature = "redis")]
+        if let Some(backend) = &self.backend {
+            backend.flush().await;
+        }
+    }
+}
