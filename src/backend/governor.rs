@@ -13,7 +13,7 @@ use crate::{
     clock::{Clock, nanos},
     error::Error,
     key::Fingerprint,
-    quota::{Algorithm, MAX_NANOS, Quota, Rate, invalid},
+    quota::{Algorithm, MAX_NANOS, Quota, Rate, SECOND, invalid},
     sync::{
         RwLock,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -139,21 +139,23 @@ impl GovernorBackend {
             _ => return Ok(never),
         };
         self.keep_bounded(&quota, &counted);
-        // governor tells whole tokens only, so these times are up to one gap too long.
-        let budget = |remaining: u64, retry_after: u64| Budget {
+        let (gap, burst) = (counted.gap, quota.capacity());
+        let budget = |refill: u64| Budget {
             quota,
-            remaining,
-            retry_after: if remaining == 0 { retry_after } else { 0 },
-            reset_after: quota.capacity().saturating_sub(remaining) * counted.gap,
+            remaining: burst.saturating_sub(refill.div_ceil(gap)),
+            retry_after: refill.saturating_sub((burst - 1) * gap),
+            reset_after: refill,
         };
         Ok(match counted.limiter.check_key_n(&request.fingerprint, cost) {
-            Ok(Ok(left)) => outcome(
-                Verdict::AT_ONCE,
-                budget(left.remaining_burst_capacity().into(), counted.gap),
-            ),
+            Ok(Ok(left)) => {
+                // governor tells whole tokens only, so this time is up to one gap too long.
+                let used = burst.saturating_sub(left.remaining_burst_capacity().into());
+                outcome(Verdict::AT_ONCE, budget(used * gap))
+            }
             Ok(Err(not_until)) => {
                 let wait = not_until.wait_time_from(counted.limiter.clock().now());
-                outcome(Verdict::NotYet(wait), budget(0, nanos(wait)))
+                let beyond_cost = (burst - u64::from(cost.get())) * gap;
+                outcome(Verdict::NotYet(wait), budget(nanos(wait).saturating_add(beyond_cost)))
             }
             Err(_) => never,
         })
@@ -218,8 +220,14 @@ impl TryFrom<governor::Quota> for Quota {
     fn try_from(theirs: governor::Quota) -> Result<Self, Error> {
         let burst = u64::from(theirs.burst_size().get());
         let gap = nanos(theirs.replenish_interval()).max(1);
-        let rate =
-            Rate::checked(burst, gap.saturating_mul(burst)).or_else(|_| Rate::checked(1, gap));
+        let refill = gap.saturating_mul(burst);
+        // Any whole number of gaps is the same rate. Headers and logs show the period, so prefer
+        // one that people use.
+        let usual = [1, 60, 3_600, 86_400].map(|seconds| seconds * SECOND);
+        let period = (usual.into_iter().find(|period| *period == refill))
+            .or(usual.into_iter().find(|period| period.is_multiple_of(gap)))
+            .unwrap_or(if refill <= MAX_NANOS { refill } else { gap });
+        let rate = Rate::checked(period / gap, period);
         Ok(rate.map_err(invalid)?.burst(burst))
     }
 }
