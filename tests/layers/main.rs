@@ -2,10 +2,19 @@
 #![cfg(feature = "axum")]
 
 mod addresses;
+mod any_request;
+mod charges;
+mod custom_backend;
+mod dry_run;
+mod failure;
+#[cfg(feature = "governor")]
+mod governor;
 mod keys;
+mod metrics;
 mod permits;
 mod readiness;
 mod refusals;
+mod remote;
 mod routers;
 mod rules;
 mod servers;

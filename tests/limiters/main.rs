@@ -9,5 +9,6 @@ mod keys;
 mod quota_text;
 mod reservations;
 mod set_up;
+mod states;
 mod support;
 mod waiting;

@@ -1,0 +1,116 @@
+//! Two nodes on a backend that another crate could have written.
+
+use axum::{Router, routing::get};
+use tokio::time::sleep;
+use tower_weir::{
+    ConcurrencyLayer, ConcurrencyLimiter, Key, Quota, Rate, RateLimitLayer, RateLimiter, Rule,
+};
+
+use crate::{
+    remote::Remote,
+    support::{app, by_user, from_user, ms, send, statuses, to},
+};
+
+fn on(remote: &Remote, name: &str, quota: impl Into<Quota>) -> RateLimiter {
+    RateLimiter::builder(name, quota).backend(remote.clone()).build()
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_nodes_on_a_backend_that_stores_bytes_decide_as_one_local_limiter_does() {
+    let mut random = fastrand::Rng::with_seed(4);
+    for algorithm in ["", "queue=2", "pay-later", "warm-up=2s", "fixed", "sliding"] {
+        let (remote, quota) =
+            (Remote::default(), format!("3/s {algorithm}").parse::<Quota>().unwrap());
+        let nodes = [on(&remote, "api", quota), on(&remote, "api", quota)];
+        let local = RateLimiter::new("api", quota);
+        for _ in 0..200 {
+            let (cost, longest) = (random.u64(..5), ms(random.u64(..1_000)));
+            let expected = local.reserve("alice", cost, longest).await;
+            let decided = nodes[random.usize(..2)].reserve("alice", cost, longest).await;
+            assert_eq!(format!("{decided:?}"), format!("{expected:?}"), "{quota}");
+            if let (Ok(expected), Ok(decided), 0) = (expected, decided, random.u8(..3)) {
+                expected.cancel().await;
+                decided.cancel().await;
+            }
+            sleep(ms(random.u64(..600))).await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stored_quota_reaches_the_other_node_within_a_second_and_outlives_both() {
+    let remote = Remote::default();
+    let node = || app(RateLimitLayer::new(on(&remote, "api", Rate::per_day(1)), by_user));
+    let (operator, running) = (on(&remote, "api", Rate::per_day(1)), node());
+    assert_eq!(statuses(&running, ["alice"; 2].map(from_user)).await, [200, 429]);
+
+    operator.set_quota(Rate::per_day(2)).await.unwrap();
+    operator.set_quota_for("vip", Rate::per_day(3)).await.unwrap();
+    sleep(ms(1_000)).await;
+    assert_eq!(statuses(&running, ["alice"; 2].map(from_user)).await, [200, 429]);
+    assert_eq!(statuses(&running, ["vip"; 4].map(from_user)).await, [200, 200, 200, 429]);
+
+    operator.reset("alice").await.unwrap();
+    drop((operator, running));
+    assert_eq!(statuses(&node(), ["alice"; 3].map(from_user)).await, [200, 200, 429]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_local_rules_refusal_never_reaches_the_remote_backend() {
+    let remote = Remote::default();
+    let shared = Rule::global(on(&remote, "sku", Rate::per_day(9)));
+    let app = app(RateLimitLayer::all([shared, Rule::global(Rate::per_day(1))]));
+    assert_eq!(send(&app, to("/")).await.status, 200);
+    let calls = remote.server().calls;
+    assert_eq!(send(&app, to("/")).await.status, 429);
+    assert_eq!(remote.server().calls, calls);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_remote_rules_refusal_is_refunded_under_the_rules_before_it() {
+    let remote = Remote::default();
+    let before = [RateLimiter::new("ip", Rate::per_day(5)), on(&remote, "user", Rate::per_day(5))];
+    let last = on(&remote, "sku", Rate::per_day(1));
+    let app = app(RateLimitLayer::all(before.iter().chain([&last]).map(Rule::global)));
+    assert_eq!(statuses(&app, ["/"; 3].map(to)).await, [200, 429, 429]);
+    for limiter in before {
+        assert_eq!(limiter.peek(Key::SHARED).await.unwrap().remaining(), 4, "{limiter:?}");
+    }
+}
+
+fn slots_on(remote: &Remote) -> ConcurrencyLimiter {
+    ConcurrencyLimiter::builder("export", 1).backend(remote.clone()).max_waiters(2).build()
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_nodes_share_their_slots_and_their_queue() {
+    let remote = Remote::default();
+    let slow = Router::new().route("/", get(async || sleep(ms(100)).await));
+    let nodes =
+        [(); 2].map(|()| slow.clone().layer(ConcurrencyLayer::global(slots_on(&remote)).wait()));
+    let mut requests = Vec::new();
+    for node in nodes.iter().cycle().take(4) {
+        requests.push(tokio::spawn(send(node, to("/"))));
+        sleep(ms(10)).await;
+    }
+    for (request, expected) in
+        requests.into_iter().zip([(200, 100), (200, 190), (200, 280), (503, 0)])
+    {
+        let answer = request.await.unwrap();
+        assert_eq!((answer.status, answer.took.as_millis()), expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_limit_raised_on_one_node_lets_a_waiter_on_the_other_in_within_a_second() {
+    let remote = Remote::default();
+    let (operator, node) = (slots_on(&remote), slots_on(&remote));
+    let _held = operator.acquire(Key::SHARED).await.unwrap();
+    let waiter = tokio::spawn(send(&app(ConcurrencyLayer::global(node).wait()), to("/")));
+    sleep(ms(5_000)).await;
+    assert!(!waiter.is_finished());
+    operator.set_limit(2).await.unwrap();
+    sleep(ms(1_000)).await;
+    assert!(waiter.is_finished());
+    assert_eq!(waiter.await.unwrap().status, 200);
+}
