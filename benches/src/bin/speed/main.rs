@@ -1,0 +1,34 @@
+//! Times tower-weir and its peers. Arguments pick the groups to run; with none it runs them all.
+
+mod decisions;
+mod layers;
+mod redis;
+#[path = "../../../../tests/support/redis_server.rs"]
+mod redis_server;
+mod server;
+
+use std::process::ExitCode;
+
+const GROUPS: [(&str, fn()); 5] = [
+    ("decisions", decisions::rates),
+    ("layers", layers::run),
+    ("pause", decisions::longest),
+    ("redis", redis::run),
+    ("server", server::run),
+];
+
+fn main() -> ExitCode {
+    let chosen: Vec<String> = std::env::args().skip(1).collect();
+    if let Some(unknown) = chosen.iter().find(|name| GROUPS.iter().all(|(known, _)| known != name))
+    {
+        eprintln!("unknown group {unknown:?}; use {:?}", GROUPS.map(|(name, _)| name));
+        return ExitCode::FAILURE;
+    }
+    tower_weir_benches::table::head();
+    for (name, run) in GROUPS {
+        if chosen.is_empty() || chosen.iter().any(|chosen| chosen == name) {
+            run();
+        }
+    }
+    ExitCode::SUCCESS
+}

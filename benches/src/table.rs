@@ -1,0 +1,80 @@
+//! Rounds of measurements, and the table that they make.
+
+/// One figure from each round.
+#[derive(Clone, Debug)]
+pub struct Series(pub Vec<f64>);
+
+/// Measures each contender once a round, starting with another one each time, so that a slow
+/// moment of the machine falls on all alike. A first round warms up and is thrown away.
+pub fn interleave<const N: usize>(
+    rounds: usize,
+    contenders: [&mut dyn FnMut() -> f64; N],
+) -> [Series; N] {
+    let mut results = [const { Series(Vec::new()) }; N];
+    for round in 0..=rounds {
+        for index in (0..N).map(|index| (index + round) % N) {
+            let figure = contenders[index]();
+            results[index].0.extend((round > 0).then_some(figure));
+        }
+    }
+    results
+}
+
+impl Series {
+    /// Combines the figures of the same round.
+    pub fn with(&self, other: &Self, combine: impl Fn(f64, f64) -> f64) -> Self {
+        Self(self.0.iter().zip(&other.0).map(|(&ours, &theirs)| combine(ours, theirs)).collect())
+    }
+
+    /// The figure that `share` of the rounds are below.
+    pub fn quantile(&self, share: f64) -> f64 {
+        let mut sorted = self.0.clone();
+        sorted.sort_by(f64::total_cmp);
+        sorted[((sorted.len() - 1) as f64 * share).round() as usize]
+    }
+}
+
+/// What ours divided by the peer's has to be.
+#[derive(Clone, Copy, Debug)]
+pub enum Target {
+    /// No less than this.
+    AtLeast(f64),
+    /// No more than this.
+    AtMost(f64),
+    /// It is shown for information.
+    None,
+}
+
+/// Prints the table's head.
+pub fn head() {
+    println!("| work | ours | peer | peer's | ours ÷ peer's (quartiles) | target | met |");
+    println!("|---|---|---|---|---|---|---|");
+}
+
+/// Prints the medians, and the median and quartiles of the ratio within each round.
+pub fn row(work: &str, unit: &str, ours: &Series, peer: &str, theirs: &Series, target: Target) {
+    let ratios = ours.with(theirs, |ours, theirs| ours / theirs);
+    let ratio = ratios.quantile(0.5);
+    let verdict = |is_met| if is_met { "yes" } else { "**no**" };
+    let (target, is_met) = match target {
+        Target::AtLeast(least) => (format!("≥ {least}"), verdict(ratio >= least)),
+        Target::AtMost(most) => (format!("≤ {most}"), verdict(ratio <= most)),
+        Target::None => (String::new(), ""),
+    };
+    let [ours, theirs, ratio, low, high] = [
+        ours.quantile(0.5),
+        theirs.quantile(0.5),
+        ratio,
+        ratios.quantile(0.25),
+        ratios.quantile(0.75),
+    ]
+    .map(three_digits);
+    println!(
+        "| {work} | {ours} {unit} | {peer} | {theirs} {unit} | {ratio} ({low} to {high}) | {target} | {is_met} |"
+    );
+}
+
+fn three_digits(figure: f64) -> String {
+    let decimals = (2.0 - figure.abs().max(1e-6).log10().floor()).max(0.0) as usize;
+    format!("{figure:.decimals$}")
+}

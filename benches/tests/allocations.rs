@@ -1,0 +1,67 @@
+//! How often the hot paths allocate. There is one test, since the count is of the whole process.
+
+use std::{alloc::System, convert::Infallible, time::Duration};
+
+use axum::body::Body;
+use http::{Request, Response, StatusCode};
+use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
+use tower::{Layer, Service};
+use tower_weir::{
+    ConcurrencyLayer, ConcurrencyLimiter, QuotaHeaders, Rate, RateLimitLayer, RateLimiter, Rule,
+};
+use tower_weir_benches::{
+    at_once, roomy_quota,
+    services::{Bare, requests, serve},
+};
+
+#[global_allocator]
+static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
+
+fn allocations(work: impl FnOnce()) -> usize {
+    let region = Region::new(ALLOCATOR);
+    work();
+    region.change().allocations + region.change().reallocations
+}
+
+/// For each request, rounded up, once the keys are known.
+fn allocations_through<L, B>(layer: L, status: StatusCode) -> usize
+where
+    L: Layer<Bare, Service: Service<Request<Body>, Response = Response<B>, Error = Infallible>>,
+{
+    let (mut service, mut batch) = (layer.layer(Bare), requests());
+    serve(&mut service, &mut requests(), StatusCode::OK);
+    let count = batch.len();
+    allocations(|| serve(&mut service, &mut batch, status)).div_ceil(count)
+}
+
+#[test]
+fn the_hot_paths_allocate_no_more_than_is_documented() {
+    let by_address = || RateLimitLayer::new(roomy_quota(), |req| req.client_ip());
+    let by_header = || Rule::new(roomy_quota(), |req| req.header("user-id"));
+    let admitted = |layer: RateLimitLayer| allocations_through(layer, StatusCode::OK);
+    assert_eq!(admitted(by_address()), 0);
+    assert_eq!(admitted(RateLimitLayer::all([by_header()]).wait()), 0);
+    assert_eq!(admitted(RateLimitLayer::all([by_header(), Rule::global(roomy_quota())])), 0);
+    assert_eq!(allocations_through(ConcurrencyLayer::global(1), StatusCode::OK), 0);
+    // Two of these are the response's header map.
+    assert_eq!(admitted(by_address().quota_headers(QuotaHeaders::Draft12)), 3);
+    let spent = RateLimitLayer::new(Rate::per_minute(1), |req| req.client_ip());
+    assert_eq!(allocations_through(spent, StatusCode::TOO_MANY_REQUESTS), 3);
+
+    let rate = Rate::per_hour(100);
+    let key = "a-key-as-long-as-a-uuid-with-dashes!";
+    for quota in
+        [rate.into(), rate.pay_later(), rate.warm_up(Duration::from_secs(1)), rate.fixed_window()]
+    {
+        let limiter = RateLimiter::new("direct", quota);
+        at_once(limiter.try_acquire(key)).unwrap();
+        assert_eq!(
+            allocations(|| (0..200).for_each(|_| drop(at_once(limiter.try_acquire(key))))),
+            0,
+            "{quota}"
+        );
+    }
+    let slots = ConcurrencyLimiter::new("direct", 1);
+    drop(at_once(slots.acquire(key)));
+    assert_eq!(allocations(|| drop(at_once(slots.acquire(key)))), 0);
+}
