@@ -1,0 +1,198 @@
+//! URLs, passwords, ACL users, TLS, and connections that the user already has.
+
+use tower_weir::{
+    ErrorKind,
+    redis::{RedisBackend, RedisBackendBuilder},
+};
+
+use crate::{
+    redis_server::{RedisCluster, RedisSentinel, RedisServer},
+    support::{LONG, Logs, calls, eventually, keys, node, passes, quota, rate, slots},
+};
+
+const PASSWORD: &str = "s3cret/@:#?&é";
+const ESCAPED: &str = "s3cret%2F%40%3A%23%3F%26%C3%A9";
+
+/// Uses every command of every script.
+async fn works(backend: &RedisBackend, name: &str) {
+    for text in ["2/h", "2/h sliding"] {
+        let limiter = rate(backend, name, text);
+        limiter.set_quota_for("k", quota(text)).await.unwrap();
+        assert_eq!(passes(&limiter, "k", 3).await, 2);
+        limiter.reserve("k", 1, LONG * 1_000).await.unwrap().cancel().await;
+        limiter.reset("k").await.unwrap();
+        limiter.clear_quota_for("k").await.unwrap();
+    }
+    let pool = slots(backend, name, 1);
+    let permit = pool.acquire("k").await.unwrap();
+    let release = async {
+        tokio::time::sleep(LONG / 200).await;
+        drop(permit);
+    };
+    assert!(tokio::join!(pool.acquire("k"), release).0.is_ok());
+    backend.flush().await;
+}
+
+#[test]
+fn a_wrong_url_is_an_error_that_names_the_cause_and_not_the_password() {
+    for (url, cause) in [
+        ("127.0.0.1:6379", "no scheme"),
+        ("http://:s3cret@127.0.0.1", "scheme is unknown"),
+        ("redis+ring://:s3cret@127.0.0.1", "scheme is unknown"),
+        ("redis://user:s3cret", "did not parse"),
+        ("redis://:s3cret@127.0.0.1:99999", "did not parse"),
+        ("redis://:s3cret@127.0.0.1/first", "database number"),
+        ("redis://:s3cret@127.0.0.1,127.0.0.2", "several hosts"),
+        ("redis+sentinel://:s3cret@127.0.0.1", "name the master"),
+        ("redis+sentinel://127.0.0.1/weir?password=s3cret", "sentinel_password"),
+        ("redis+cluster://:s3cret@", "invalid Redis URL"),
+    ] {
+        let error = RedisBackend::new(url).unwrap_err();
+        let message = format!("{error} {error:?}");
+        assert_eq!(error.kind(), ErrorKind::InvalidConfig);
+        assert!(message.contains(cause) && !message.contains("s3cret"), "{url}: {message}");
+    }
+    let builder = || RedisBackend::builder("redis://127.0.0.1");
+    assert!(
+        builder().prefix("{app}").build().unwrap_err().to_string().contains("prefix \"{app}\"")
+    );
+    assert!(builder().lease(LONG * 0).build().unwrap_err().to_string().contains("lease"));
+}
+
+#[tokio::test]
+async fn an_acl_user_with_the_documented_rights_and_an_odd_password_gets_in() {
+    let server = RedisServer::start();
+    let manual = include_str!("../../docs/redis.md");
+    let documented = manual.lines().find(|line| line.starts_with("ACL SETUSER")).unwrap();
+    let documented = documented.replace("PASSWORD", PASSWORD);
+    assert_eq!(server.cli(&documented.split(' ').collect::<Vec<_>>()), "OK");
+    for (name, password) in [("escaped", ESCAPED), ("pasted", PASSWORD)] {
+        let backend = node(format!("redis://weir:{password}@127.0.0.1:{}/3", server.port));
+        works(&backend, name).await;
+        rate(&backend, name, "1/h").try_acquire("kept").await.unwrap();
+        assert_eq!(
+            server.cli(&["-n", "3", "EXISTS", &format!("weir:1:rate:{{{name}:kept}}")]),
+            "1"
+        );
+    }
+    assert!(keys(&server).is_empty() && calls(&server, "publish") > 0);
+    let denied = server.cli(&["ACL", "LOG"]);
+    assert!(denied.is_empty(), "{denied}");
+}
+
+#[tokio::test]
+async fn a_wrong_password_shows_in_no_log_error_or_debug_output() {
+    let server = RedisServer::with_config("requirepass another");
+    let logs = Logs::capture();
+    for (scheme, path) in
+        [("redis", ""), ("redis+cluster", ""), ("redis+sentinel", "/weir?sentinel_password=s3cret")]
+    {
+        let builder =
+            RedisBackend::builder(format!("{scheme}://:{ESCAPED}@127.0.0.1:{}{path}", server.port));
+        let backend = builder.clone().build().unwrap();
+        let limiter = rate(&backend, "secret", "1/s");
+        let (refusal, error) =
+            (limiter.try_acquire("k").await.unwrap_err(), limiter.peek("k").await.unwrap_err());
+        let shown = format!(
+            "{builder:?} {backend:?} {limiter:?} {refusal:?} {error} {error:?} {}",
+            logs.text()
+        );
+        assert!(
+            error.to_string().to_lowercase().contains("password") && !shown.contains("s3cret"),
+            "{shown}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn sentinels_and_their_master_have_passwords_of_their_own() {
+    let group = RedisSentinel::start();
+    group.servers[0].cli(&[
+        "ACL",
+        "SETUSER",
+        "app",
+        "on",
+        &format!(">{PASSWORD}"),
+        "+@all",
+        "~*",
+        "&*",
+    ]);
+    group.sentinel.cli(&["ACL", "SETUSER", "default", &format!(">other{PASSWORD}")]);
+    let (dead, alive) = (RedisServer::stopped("").port, group.sentinel.port);
+    let hosts = format!("127.0.0.1:{dead},127.0.0.1:{alive}");
+    works(
+        &node(format!(
+            "redis+sentinel://app:{ESCAPED}@{hosts}/weir/2?sentinel_password=other{ESCAPED}"
+        )),
+        "a",
+    )
+    .await;
+    assert!(group.servers[0].cli(&["INFO", "commandstats"]).contains("cmdstat_select"));
+}
+
+#[tokio::test]
+async fn a_cluster_takes_a_password_or_the_users_own_connection() {
+    let cluster = RedisCluster::start(false);
+    let theirs = redis::cluster::ClusterClient::new([cluster.nodes[0].url()]).unwrap();
+    let theirs = theirs.get_async_connection().await.unwrap();
+    let backend = RedisBackendBuilder::from_connection(theirs).build().unwrap();
+    works(&backend, "theirs").await;
+    let limiter = rate(&backend, "many", "1/h");
+    let many_slots =
+        futures_util::future::join_all((0..100).map(|key| limiter.try_acquire(key))).await;
+    assert!(many_slots.iter().all(Result::is_ok));
+
+    for node in &cluster.nodes {
+        node.cli(&["CONFIG", "SET", "requirepass", PASSWORD]);
+    }
+    works(&node(cluster.url().replace("//", &format!("//:{ESCAPED}@"))), "ours").await;
+}
+
+#[tokio::test]
+async fn a_connection_manager_that_the_user_has_serves_both_limiters() {
+    let server = RedisServer::start();
+    let manager =
+        redis::Client::open(server.url()).unwrap().get_connection_manager().await.unwrap();
+    works(&RedisBackendBuilder::from_connection(manager).build().unwrap(), "manager").await;
+}
+
+#[tokio::test]
+async fn a_backend_that_is_dropped_closes_its_connections() {
+    let server = RedisServer::start();
+    works(&node(server.url()), "dropped").await;
+    eventually("only redis-cli is connected", async || {
+        server.cli(&["CLIENT", "LIST"]).lines().count() == 1
+    })
+    .await;
+}
+
+#[cfg(feature = "redis-tls")]
+#[tokio::test]
+async fn it_connects_over_tls_only_to_a_server_that_it_trusts() {
+    use std::{fs, path::Path, process::Command};
+
+    let port = crate::redis_server::free_port();
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("tls-{port}"));
+    fs::create_dir_all(&folder).unwrap();
+    let new_key = "req -x509 -newkey rsa:2048 -nodes -days 2";
+    let signed = "-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1";
+    for arguments in [
+        format!("{new_key} -subj /CN=authority -keyout ca.key -out ca.crt"),
+        format!("{new_key} -subj /CN=redis -keyout leaf.key -out leaf.crt {signed}"),
+    ] {
+        let made = Command::new("openssl").args(arguments.split(' ')).current_dir(&folder).output();
+        assert!(made.expect("this test needs openssl; scripts/test installs it").status.success());
+    }
+    let [authority, chain, key] = ["ca.crt", "leaf.crt", "leaf.key"].map(|file| folder.join(file));
+    let _server = RedisServer::with_config(&format!(
+        "tls-port {port}\ntls-ca-cert-file {authority:?}\ntls-cert-file {chain:?}\ntls-key-file {key:?}"
+    ));
+    let [authority, chain, key] = [authority, chain, key].map(|file| fs::read(file).unwrap());
+    let builder =
+        RedisBackend::builder(format!("rediss://127.0.0.1:{port}")).client_certificate(chain, key);
+
+    works(&builder.clone().root_certificates(authority).build().unwrap(), "tls").await;
+    let error = rate(&builder.build().unwrap(), "tls", "1/s").peek("k").await.unwrap_err();
+    assert!(error.to_string().contains("certificate"), "{error}");
+    fs::remove_dir_all(folder).unwrap();
+}

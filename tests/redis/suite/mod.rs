@@ -1,0 +1,69 @@
+//! One suite that every backend has to pass: this process, one Redis, and a cluster of three.
+
+mod rates;
+mod slots;
+
+use std::pin::Pin;
+
+use tower_weir::{
+    LocalBackend, ManualClock,
+    backend::{ConcurrencyBackend, RateBackend},
+    redis::RedisBackend,
+};
+
+use crate::redis_server::{RedisCluster, RedisServer};
+
+pub trait Backend: RateBackend + ConcurrencyBackend + Clone {}
+
+impl<B: RateBackend + ConcurrencyBackend + Clone> Backend for B {}
+
+/// Each test gets a backend and a clock of its own.
+async fn run<B: Backend>(make: impl Fn(&str, ManualClock) -> B) {
+    macro_rules! run_each {
+        ($($test:path),+ $(,)?) => {$(
+            println!("{}", stringify!($test));
+            let clock = ManualClock::new();
+            let test: Pin<Box<dyn Future<Output = ()>>> = Box::pin($test(make(stringify!($test), clock.clone()), clock));
+            test.await;
+        )+};
+    }
+    run_each!(
+        rates::every_algorithm_admits_what_it_says_remains,
+        rates::no_fraction_of_a_token_is_lost,
+        rates::extreme_rates_hold,
+        rates::a_cost_that_never_fits_and_a_closed_door_charge_nothing,
+        rates::waiters_go_in_turn_and_the_last_one_is_refunded,
+        rates::many_callers_at_once_get_exactly_the_quota,
+        rates::quotas_are_set_read_and_cleared,
+        rates::a_reset_key_starts_afresh,
+        rates::a_refusal_by_one_limiter_costs_nothing_under_another,
+        rates::limiters_and_unusual_keys_never_mix,
+        rates::a_changed_algorithm_starts_afresh,
+        rates::a_clock_that_jumps_gains_one_burst_at_most,
+        slots::thirty_tasks_share_ten_slots,
+        slots::waiters_enter_in_the_order_they_came,
+        slots::the_queue_is_bounded_and_a_wait_ends,
+        slots::limits_change_while_permits_are_out,
+    );
+}
+
+fn redis(url: &str, prefix: &str, clock: ManualClock) -> RedisBackend {
+    RedisBackend::builder(url).prefix(prefix).clock(clock).build().unwrap()
+}
+
+#[tokio::test]
+async fn passes_in_this_process() {
+    run(|_, clock| LocalBackend::builder().clock(clock).build()).await;
+}
+
+#[tokio::test]
+async fn passes_on_one_redis() {
+    let server = RedisServer::start();
+    run(|test, clock| redis(&server.url(), test, clock)).await;
+}
+
+#[tokio::test]
+async fn passes_on_a_cluster() {
+    let cluster = RedisCluster::start(false);
+    run(|test, clock| redis(&cluster.url(), test, clock)).await;
+}
