@@ -17,6 +17,12 @@ impl Budget {
         Self { quota, remaining: 0, retry_after: 0, reset_after: 0 }
     }
 
+    /// The same budget, with its times counted from `nanos` later.
+    pub(crate) fn later_by(self, nanos: u64) -> Self {
+        let retry_after = self.retry_after.saturating_sub(nanos);
+        Self { retry_after, reset_after: self.reset_after.saturating_sub(nanos), ..self }
+    }
+
     /// The quota that applies to the key.
     pub fn quota(&self) -> Quota {
         self.quota

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     clock::nanos,
-    quota::{Algorithm, MAX_NANOS, Quota},
+    quota::{Algorithm, MAX_NANOS, Pace, Quota},
 };
 
 /// What a step decides.
@@ -67,7 +67,8 @@ pub(crate) enum Op {
     /// Decides as `Take` would, but charges nothing.
     Check,
     Overdraw,
-    Refund(Receipt),
+    /// A receipt is in the units of the pace that it was given at, and is void at another.
+    Refund(Receipt, Pace),
     Peek,
     Reset,
     /// Changes no count; asks whether the backend works.
@@ -175,8 +176,10 @@ impl Step<'_> {
                 }
             }
             Op::Overdraw => ledger.overdraw(self.cost.min(Quota::MAX_COUNT)),
-            Op::Refund(receipt) if !ledger.was_converted() => ledger.refund(self.cost, receipt),
-            Op::Refund(_) | Op::Peek | Op::Reset | Op::Probe => {}
+            Op::Refund(receipt, pace) if *pace == quota.pace && !ledger.was_converted() => {
+                ledger.refund(self.cost, receipt)
+            }
+            Op::Refund(..) | Op::Peek | Op::Reset | Op::Probe => {}
         }
         if !self.wants_details && !matches!(verdict, Verdict::Go(wait) if !wait.is_zero()) {
             return Outcome { verdict, details: None };

@@ -170,7 +170,7 @@ impl RateBackend for GovernorBackend {
             Op::Check | Op::Probe => Ok(Outcome::PASSED),
             Op::Peek => Err(cannot("look at a key without charging it")),
             Op::Reset => Err(cannot("reset a key")),
-            Op::Refund(_) => Err(cannot("refund a charge")),
+            Op::Refund(..) => Err(cannot("refund a charge")),
             Op::Overdraw => Err(cannot("charge beyond the quota")),
         })
     }

@@ -8,7 +8,10 @@ use std::{
     time::Duration,
 };
 
-use tokio::{runtime::Handle, time::Instant};
+use tokio::{
+    runtime::Handle,
+    time::{Instant, timeout},
+};
 
 use super::{BoxFuture, options::Options, telemetry::Telemetry};
 use crate::{
@@ -17,6 +20,13 @@ use crate::{
 };
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(200);
+
+/// A timer on an idle runtime is no later than this.
+const TIMER_SLACK: Duration = Duration::from_millis(5);
+
+/// How often a call may have to go through the run queue, waiting for earlier batches included.
+const TRIPS_PER_CALL: u32 = 32;
+const MAX_EXTRA_DEADLINES: u32 = 3;
 
 /// What a limiter does while its backend fails.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -122,12 +132,26 @@ impl Breaker {
     }
 }
 
+/// Under a flood, a reply can sit in this process's run queue for longer than the deadline. To take
+/// that for an outage would lift a shared limit just when it matters. The timer's wake-up stands in
+/// the same queue, so how late it comes tells how much more time the call needs.
 async fn within<T>(
     deadline: Duration,
-    call: Pin<&mut impl Future<Output = Result<T, Error>>>,
+    mut call: Pin<&mut impl Future<Output = Result<T, Error>>>,
 ) -> Result<T, Error> {
-    let late = |_| Err(Error::unavailable(format!("no answer within {deadline:?}")));
-    tokio::time::timeout(deadline, call).await.unwrap_or_else(late)
+    let started = Instant::now();
+    if let Ok(result) = timeout(deadline, call.as_mut()).await {
+        return result;
+    }
+    let lag = started.elapsed().saturating_sub(deadline);
+    let grace =
+        lag.saturating_mul(TRIPS_PER_CALL).min(deadline.saturating_mul(MAX_EXTRA_DEADLINES));
+    if lag > TIMER_SLACK
+        && let Ok(result) = timeout(grace, call).await
+    {
+        return result;
+    }
+    Err(Error::unavailable(format!("no answer within {deadline:?}")))
 }
 
 /// Holds no limiter alive, so probing ends with the last handle.

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, pin::pin, time::Duration};
 
 use tokio::{
-    sync::{Mutex, Notify, futures::Notified},
+    sync::{Notify, futures::Notified},
     time::Instant,
 };
 
@@ -36,7 +36,7 @@ pub(super) struct Settings<T> {
     any_known: AtomicBool,
     known: RwLock<Known<T>>,
     /// Held while the limiter's value is read or changed, so that an old one cannot land last.
-    talking: Mutex<()>,
+    talking: tokio::sync::RwLock<()>,
     changed: Notify,
 }
 
@@ -53,7 +53,7 @@ impl<T: Copy + PartialEq> Settings<T> {
             built_in,
             any_known: AtomicBool::new(false),
             known: RwLock::new(known),
-            talking: Mutex::new(()),
+            talking: tokio::sync::RwLock::new(()),
             changed: Notify::new(),
         }
     }
@@ -107,7 +107,7 @@ impl<T: Copy + PartialEq> Settings<T> {
             return Ok(self.apply(fingerprint, change));
         };
         let call = async {
-            let _talking = if key.is_none() { Some(self.talking.lock().await) } else { None };
+            let _talking = if key.is_none() { Some(self.talking.write().await) } else { None };
             let (key, deadline) = (key.as_ref(), breaker.deadline);
             let reply = store.update(&StoreRequest { limiter: name, key, change, deadline });
             let before = reply.await?;
@@ -124,13 +124,21 @@ impl<T: Copy + PartialEq> Settings<T> {
         breaker: &Breaker,
         name: &Name,
     ) -> Result<(), Error> {
-        let _talking = match self.age() {
-            age if age < REFRESH_AFTER => return Ok(()),
-            age if age < STALE_AFTER => match self.talking.try_lock() {
-                Ok(talking) => talking,
-                Err(_) => return Ok(()),
-            },
-            _ => self.talking.lock().await,
+        let age = self.age();
+        if age < REFRESH_AFTER {
+            return Ok(());
+        }
+        let _talking = match self.talking.try_write() {
+            Ok(talking) => talking,
+            Err(_) if age < STALE_AFTER => return Ok(()),
+            Err(_) => {
+                // As readers, a whole crowd is let go at once.
+                drop(self.talking.read().await);
+                if self.age() < STALE_AFTER {
+                    return Ok(());
+                }
+                self.talking.write().await
+            }
         };
         if self.age() >= REFRESH_AFTER {
             let asked_at = Instant::now();

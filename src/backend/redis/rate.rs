@@ -45,7 +45,7 @@ impl RateBackend for RedisBackend {
             Err(sent) => sent,
         };
         let key = shared.server.namespace.key(Family::Rate, request.limiter, Some(request.key));
-        let refund_id = matches!(op, Op::Refund(_)).then(|| shared.server.unique_id());
+        let refund_id = matches!(op, Op::Refund(..)).then(|| shared.server.unique_id());
         let reply = shared.rates.submit(RateCall { key, asked, refund_id }, request.deadline);
         let shared = Arc::clone(shared);
         Reply::later(async move {
@@ -76,21 +76,23 @@ impl Call for RateCall {
     }
 
     fn outlives_caller(&self) -> bool {
-        matches!(self.asked.op, Op::Refund(_) | Op::Overdraw)
+        matches!(self.asked.op, Op::Refund(..) | Op::Overdraw)
     }
 
     fn write(calls: &[Self], server: &Server, command: &mut Cmd) {
         // Equal calls in a row, as on a hot key, go as one with a count.
         let runs = || calls.chunk_by(PartialEq::eq).map(|run| (&run[0], run.len()));
-        command.arg(2 * runs().count());
-        let mut second_key = String::new();
+        let refunds =
+            || calls.iter().filter_map(|call| Some((&call.key, call.refund_id.as_ref()?)));
+        command.arg(2 * runs().count() + refunds().count());
+        let mut quota_key = String::new();
         for (call, _) in runs() {
-            second_key.clone_from(&call.key);
-            match &call.refund_id {
-                Some(id) => second_key.extend([":refund:", id]),
-                None => second_key.push_str(Family::Rate.setting_suffix()),
-            }
-            command.arg(&call.key).arg(&second_key);
+            quota_key.clone_from(&call.key);
+            quota_key.push_str(Family::Rate.setting_suffix());
+            command.arg(&call.key).arg(&quota_key);
+        }
+        for (key, id) in refunds() {
+            command.arg(format!("{key}:refund:{id}"));
         }
         command.arg(server.time_argument());
         let (mut previous, mut text) = (None, String::new());
@@ -119,9 +121,10 @@ fn write_request(asked: &Asked, times: usize) -> String {
         Op::Peek => "peek",
         Op::Reset => "reset",
         Op::Probe => "probe",
-        Op::Refund(Receipt { at, owed, warmth }) => {
-            let (whole, part) = (quota.pace.whole_tokens(owed), owed % quota.pace.parts(1));
+        Op::Refund(Receipt { at, owed, warmth }, pace) => {
+            let (whole, part) = (pace.whole_tokens(owed), owed % pace.parts(1));
             flags += &format!(",{},{},{whole},{part},{warmth}", at / SECOND, at % SECOND);
+            flags += &format!(",{},{}", pace.tokens, pace.nanos);
             "refund"
         }
     };

@@ -12,7 +12,7 @@ use crate::{
     backend::{Outcome, Verdict},
     clock::{Clock, nanos},
     key::Fingerprint,
-    quota::{Algorithm, Quota},
+    quota::{Algorithm, MAX_NANOS, Quota},
     sync::{Mutex, lock},
 };
 
@@ -62,7 +62,7 @@ impl Refusals {
 
     /// The outcome if it is known, or else a note of the moment, for [`note`](Self::note).
     pub(super) fn recall(&self, key: Fingerprint, asked: &Asked) -> Result<Outcome, Sent> {
-        if matches!(asked.op, Op::Refund(_) | Op::Overdraw | Op::Reset) {
+        if matches!(asked.op, Op::Refund(..) | Op::Overdraw | Op::Reset) {
             self.forget(key);
         }
         let (at, real_at) = self.now();
@@ -73,7 +73,10 @@ impl Refusals {
 
     pub(super) fn note(&self, sent: Sent, asked: &Asked, outcome: &Outcome) {
         match (asked.op, outcome.verdict, outcome.details) {
-            (Op::Take, Verdict::NotYet(wait), Some(details)) => {
+            // A time that was cut off at the longest does not run down.
+            (Op::Take, Verdict::NotYet(wait), Some(details))
+                if details.budget.reset_after < MAX_NANOS =>
+            {
                 let (wait, received_at) = (nanos(wait), self.now().0);
                 let holds_for = wait.saturating_sub(longest_wait(asked, &details.budget.quota));
                 let mut place = lock(self.place(sent.key));
@@ -87,7 +90,7 @@ impl Refusals {
             (Op::Take, ..) => {
                 drop(lock(self.place(sent.key)).refusal.take_if(|old| old.sent.key == sent.key))
             }
-            (Op::Refund(_) | Op::Reset, ..) => self.forget(sent.key),
+            (Op::Refund(..) | Op::Reset, ..) => self.forget(sent.key),
             _ => {}
         }
     }
@@ -120,9 +123,7 @@ impl Remembered {
             // What remains is known only for as long as it is nothing.
             && (!asked.wants_details || since_sent < self.details.budget.retry_after);
         let elapsed = now.at.checked_sub(self.received_at).filter(|_| holds)?;
-        let mut details = self.details;
-        details.budget.retry_after = details.budget.retry_after.saturating_sub(elapsed);
-        details.budget.reset_after = details.budget.reset_after.saturating_sub(elapsed);
+        let details = Details { budget: self.details.budget.later_by(elapsed), ..self.details };
         let wait = Duration::from_nanos(self.wait.saturating_sub(elapsed));
         Some(Outcome { verdict: Verdict::NotYet(wait), details: Some(details) })
     }

@@ -1,5 +1,7 @@
 //! Headers that tell a client what is left of its quotas.
 
+use std::cmp::Reverse;
+
 use http::{HeaderMap, HeaderName, HeaderValue, header::RETRY_AFTER};
 use smallvec::SmallVec;
 
@@ -102,9 +104,14 @@ impl Stamp {
     }
 
     fn apply_trio(self, headers: &mut HeaderMap) {
-        let tightest = self.items.into_iter().min_by_key(|item| (item.remaining, !item.seconds));
-        let inner = read_number(headers, &REMAINING);
-        if let Some(item) = tightest.filter(|item| inner.is_none_or(|left| item.remaining < left)) {
+        let tightness = |remaining: u64, seconds: u64| (remaining, Reverse(seconds));
+        let inner = read_number(headers, &REMAINING)
+            .map(|remaining| tightness(remaining, read_number(headers, &RESET).unwrap_or(0)));
+        let ours =
+            self.items.into_iter().map(|item| (tightness(item.remaining, item.seconds), item));
+        if let Some((tightest, item)) = ours.min_by_key(|(tightness, _)| *tightness)
+            && inner.is_none_or(|inner| tightest < inner)
+        {
             headers.insert(LIMIT, item.limit);
             headers.insert(REMAINING, number(item.remaining));
             headers.insert(RESET, number(item.seconds));
@@ -115,13 +122,13 @@ impl Stamp {
     fn apply_draft(self, headers: &mut HeaderMap, remaining: &[u8; 3], seconds: &[u8; 3]) {
         for item in self.items {
             let (name, parameters) = item.limit.as_bytes().split_at(item.name_len);
-            let mut state = SmallVec::<[u8; 192]>::new();
+            let mut state = SmallVec::<[u8; 128]>::new();
             let mut policy = None;
             if headers.contains_key(POLICY) || headers.contains_key(RATE_LIMIT) {
-                let earlier = joined(headers, &POLICY);
-                let name = unique(name, &earlier);
-                policy = Some(value(&[&earlier, &name, parameters].concat()));
-                state.extend_from_slice(&joined(headers, &RATE_LIMIT));
+                let (policies, states) = (joined(headers, &POLICY), joined(headers, &RATE_LIMIT));
+                let name = unique(name, &[&policies[..], &states].concat());
+                policy = Some(value(&[&policies, &name, parameters].concat()));
+                state.extend_from_slice(&states);
                 state.extend_from_slice(&name);
             } else {
                 state.extend_from_slice(name);
@@ -165,10 +172,10 @@ fn read_number(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
 
 /// The lines of a field, each followed by a comma.
 fn joined(headers: &HeaderMap, name: &HeaderName) -> Vec<u8> {
-    headers
-        .get_all(name)
-        .iter()
-        .flat_map(|line| [line.as_bytes(), b", "])
+    let lines = headers.get_all(name).iter().map(|line| line.as_bytes().trim_ascii());
+    lines
+        .filter(|line| !line.is_empty())
+        .flat_map(|line| [line, b", "])
         .flatten()
         .copied()
         .collect()

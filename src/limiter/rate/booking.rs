@@ -83,9 +83,10 @@ impl Claim {
     /// Takes the charge back, or charges `cost` more.
     pub(crate) fn settle(&self, more: Option<u64>) -> Option<Settlement> {
         let (counter, details) = self.charged_to.zip(self.details)?;
-        let (op, cost) =
-            more.map_or((Op::Refund(details.receipt), self.cost), |cost| (Op::Overdraw, cost));
-        let reply = self.core.settle(&self.key, &details.budget.quota, counter, op, cost);
+        let refund = Op::Refund(details.receipt, details.budget.quota.pace);
+        let refund = self.question(refund, Patience::NONE, false);
+        let question = more.map_or(refund, |cost| Question { op: Op::Overdraw, cost, ..refund });
+        let reply = self.core.settle(&question, counter);
         let (core, is_ready) = (Arc::clone(&self.core), reply.is_ready());
         let finish = async move { core.breaker.in_time(pin!(reply)).await.map(drop) };
         Some(match Handle::try_current() {
@@ -98,21 +99,19 @@ impl Claim {
         })
     }
 
+    fn question(&self, op: Op, patience: Patience, wants_details: bool) -> Question<'_> {
+        let Self { key, fingerprint, cost, given, .. } = self;
+        let (fingerprint, cost, given) = (*fingerprint, *cost, given.as_ref());
+        Question { key, fingerprint, given, op, cost, patience, wants_details }
+    }
+
     async fn ask(&mut self, op: Op, terms: Terms) -> Result<(), Refusal> {
         let core = &self.core;
         let mut patience = terms.patience;
         if terms.sleeps && op == Op::Take && !core.dry_run {
             (self.has_waiter_place, patience) = core.waiters.join(self.fingerprint, patience);
         }
-        let question = Question {
-            key: &self.key,
-            fingerprint: self.fingerprint,
-            given: self.given.as_ref(),
-            op,
-            cost: self.cost,
-            patience,
-            wants_details: terms.wants_details,
-        };
+        let question = self.question(op, patience, terms.wants_details);
         let Some((outcome, counter)) = core.decide(&question).await? else {
             self.wait = (op == Op::Take).then_some(Duration::ZERO);
             return Ok(());
@@ -169,7 +168,7 @@ impl Settlement {
 
 /// The claims of one request. If it is dropped before it is kept, the charges are taken back.
 pub(crate) struct Booking {
-    claims: SmallVec<[Claim; 1]>,
+    claims: SmallVec<[Claim; 3]>,
     /// When the turns were booked, on the clock of the one that is furthest off.
     booked_at: Option<u64>,
     is_kept: bool,
@@ -293,7 +292,13 @@ impl Booking {
             let _counted: Vec<_> =
                 self.waiting().map(|claim| claim.core.telemetry.waiting()).collect();
             slowest.core.clock.sleep_until(booked_at.saturating_add(nanos(slowest.delay()))).await;
-            self.claims.iter_mut().for_each(Claim::leave_waiters);
+            let slept = nanos(self.delay());
+            for claim in &mut self.claims {
+                claim.leave_waiters();
+                if let Some(details) = &mut claim.details {
+                    details.budget = details.budget.later_by(slept);
+                }
+            }
         }
     }
 

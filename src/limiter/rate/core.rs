@@ -139,45 +139,35 @@ impl Core {
 
     /// An operator's call, which wants to hear of a failure.
     pub(super) async fn manage(&self, key: &Key, op: Op) -> Result<Outcome, Error> {
-        let question = self.plain_question(key, op, 0);
+        let question = self.plain_question(key, op);
         if let Some(fallback) = self.fallback.get().filter(|_| op == Op::Reset) {
             self.run_question(fallback, &question);
         }
         self.breaker.in_time(pin!(self.ask_backend(&question))).await
     }
 
-    /// Starts a refund or an extra charge, under the `quota` that the first charge was made under.
-    pub(super) fn settle(
-        &self,
-        key: &Key,
-        quota: &Quota,
-        counter: Counter,
-        op: Op,
-        cost: u64,
-    ) -> Reply<Outcome> {
-        let question = self.plain_question(key, op, cost);
+    /// Starts a refund or an extra charge with whoever made the first charge.
+    pub(super) fn settle(&self, question: &Question<'_>, counter: Counter) -> Reply<Outcome> {
         let table = match counter {
             Counter::Backend => self.table.as_deref(),
             Counter::Fallback => Some(self.fallback()),
         };
-        // A refund reverses what was done. A new charge must not bring an old quota back.
-        let current = self.quotas.get(Some(question.fingerprint), Some(quota));
-        let quota = if op == Op::Overdraw { &current } else { quota };
         match table {
-            Some(table) => {
-                Reply::ready(Ok(self.run(table, question.fingerprint, &question.step(quota))))
-            }
+            Some(table) => Reply::ready(Ok(self.run_question(table, question))),
             None if self.breaker.is_down() => Reply::ready(Err(Error::unavailable("it is down"))),
-            None => self.send(&question, quota),
+            None => self.send(question),
         }
     }
 
-    fn plain_question<'a>(&self, key: &'a Key, op: Op, cost: u64) -> Question<'a> {
+    fn plain_question<'a>(&self, key: &'a Key, op: Op) -> Question<'a> {
         let (fingerprint, patience) = (self.name.fingerprint(key), Patience::NONE);
-        Question { key, fingerprint, given: None, op, cost, patience, wants_details: true }
+        Question { key, fingerprint, given: None, op, cost: 0, patience, wants_details: true }
     }
 
-    fn send(&self, question: &Question<'_>, quota: &Quota) -> Reply<Outcome> {
+    fn send(&self, question: &Question<'_>) -> Reply<Outcome> {
+        // A backend that stores quotas applies those of single keys itself.
+        let key = self.backend.quotas().is_none().then_some(question.fingerprint);
+        let quota = &self.quotas.get(key, question.given);
         self.backend.decide(&RateRequest {
             limiter: &self.name,
             key: question.key,
@@ -189,11 +179,10 @@ impl Core {
 
     async fn ask_backend(&self, question: &Question<'_>) -> Result<Outcome, Error> {
         let Some(store) = self.backend.quotas() else {
-            let quota = self.quotas.get(Some(question.fingerprint), question.given);
-            return self.send(question, &quota).await;
+            return self.send(question).await;
         };
         self.quotas.refresh(store, &self.breaker, &self.name).await?;
-        let outcome = self.send(question, &self.quotas.get(None, question.given)).await?;
+        let outcome = self.send(question).await?;
         let stored = outcome.details.filter(|details| details.quota_is_stored);
         self.quotas
             .remember(Some(question.fingerprint), stored.map(|details| details.budget.quota));
@@ -214,7 +203,7 @@ impl Core {
         move || {
             let (core, key) = (core.upgrade()?, key.clone());
             Some(Box::pin(async move {
-                core.ask_backend(&core.plain_question(&key, Op::Probe, 0)).await.map(drop)
+                core.ask_backend(&core.plain_question(&key, Op::Probe)).await.map(drop)
             }))
         }
     }

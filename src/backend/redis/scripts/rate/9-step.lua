@@ -49,7 +49,8 @@ local function step(algorithm, ledger, request, stored)
       verdict, wait, receipt = decide(algorithm, ledger, request, wants_details)
     elseif operation == 'overdraw' then
       (algorithm.overdraw or algorithm.charge)(ledger, min(request.cost, MAX_COUNT), 0)
-    elseif operation == 'refund' and not ledger.was_converted then
+    elseif operation == 'refund' and not ledger.was_converted
+      and request.receipt[6] == ledger.quota.tokens and request.receipt[7] == ledger.quota.per_token then
       algorithm.refund(ledger, request.cost, request.receipt)
     end
   end
@@ -66,8 +67,8 @@ end
 
 -- Everything is read before anything is written, so a batch with a fault in it changes nothing.
 local batch = {}
-for index = 1, #KEYS / 2 do
-  batch[index] = request_from(ARGV[index + 1] or '')
+for index = 1, #ARGV - 1 do
+  batch[index] = request_from(ARGV[index + 1])
   if not batch[index] then
     return redis.error_reply('ERR weir: cannot read request ' .. index)
   end
@@ -75,7 +76,7 @@ end
 
 -- MGET gives false for a sliding window's list, as for no key at all.
 local values = call('MGET', unpack(KEYS))
-local written, lives, replies, reply_count = {}, {}, {}, 0
+local written, lives, replies, reply_count, last_marker = {}, {}, {}, 0, 2 * #batch
 
 for index, request in ipairs(batch) do
   local key, value, stored = KEYS[2 * index - 1], values[2 * index - 1], values[2 * index]
@@ -84,9 +85,9 @@ for index, request in ipairs(batch) do
     value = written[key]
   end
   if operation == 'refund' then
-    -- The second key marks this refund as made, since a client library may send it twice.
-    request = call('SET', KEYS[2 * index], '', 'NX', 'EX', 5) and request or { cost = 0, times = 1 }
-    stored = false
+    -- A key of its own marks each refund as made, since a client library may send it twice.
+    last_marker = last_marker + 1
+    request = call('SET', KEYS[last_marker], '', 'NX', 'EX', 5) and request or { cost = 0, times = 1 }
   elseif operation == 'reset' then
     call('DEL', key)
     value, written[key] = false, false
