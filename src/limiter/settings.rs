@@ -2,10 +2,7 @@
 
 use std::{collections::HashMap, pin::pin, time::Duration};
 
-use tokio::{
-    sync::{Notify, futures::Notified},
-    time::Instant,
-};
+use tokio::{sync::futures::Notified, time::Instant};
 
 use super::failure::Breaker;
 use crate::{
@@ -14,7 +11,7 @@ use crate::{
     key::{Fingerprint, Key},
     name::Name,
     sync::{
-        RwLock,
+        Notify, RwLock,
         atomic::{AtomicBool, Ordering},
         read, write,
     },
