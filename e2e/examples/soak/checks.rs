@@ -1,0 +1,202 @@
+//! Holding what the clients saw against the bounds.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    fmt,
+    ops::{Range, RangeBounds},
+    time::{Duration, Instant},
+};
+
+use crate::{
+    faults::{Fault, Incident},
+    load::{Answer, PATIENCE, SLOT_PATH, Visit},
+    node::{BURST, DEADLINE, PER_SECOND, POLICIES, SLOTS},
+};
+
+const LONGEST_RECOVERY: Duration = Duration::from_secs(5);
+const MOST_GROWTH_KIB: u64 = 2_048;
+
+/// For each thing measured, its lowest and highest value, and the values that were out of bounds.
+#[derive(Default)]
+pub struct Report {
+    seen: BTreeMap<String, (f64, f64)>,
+    failures: Vec<String>,
+}
+
+impl Report {
+    pub fn has_passed(&self) -> bool {
+        self.failures.is_empty()
+    }
+
+    fn expect(&mut self, what: &str, value: f64, bounds: impl RangeBounds<f64> + fmt::Debug) {
+        let (lowest, highest) = self.seen.entry(what.into()).or_insert((value, value));
+        (*lowest, *highest) = (lowest.min(value), highest.max(value));
+        if !bounds.contains(&value) {
+            self.failures.push(format!("{what}: {value:.2} is outside {bounds:?}"));
+        }
+    }
+
+    fn expect_none(&mut self, what: &str, visits: &[&Visit], is_wrong: impl Fn(&Visit) -> bool) {
+        // With no visits at all, the check would say nothing.
+        let wrong = visits.iter().filter(|visit| is_wrong(visit)).count();
+        self.expect(what, if visits.is_empty() { f64::NAN } else { wrong as f64 }, ..=0.0);
+    }
+
+    /// Adds `context` to the failures of `checks`.
+    fn during(&mut self, context: String, checks: impl FnOnce(&mut Self)) {
+        let known = self.failures.len();
+        checks(self);
+        self.failures[known..].iter_mut().for_each(|failure| failure.push_str(&context));
+    }
+
+    pub fn check_answers(&mut self, visits: &[Visit], killed: &HashMap<u16, Instant>) {
+        let visits: Vec<_> = visits.iter().collect();
+        self.expect("all: requests", visits.len() as f64, 1.0..);
+        self.expect_none("all: hung or failed requests", &visits, |visit| match visit.answer {
+            Answer::Status(status) => ![200, 429, 503].contains(&status),
+            Answer::Broken => killed.get(&visit.port).is_none_or(|at| visit.time.end < *at),
+            Answer::Hung => true,
+        });
+        let slowest = visits.iter().map(|visit| seconds(&visit.time)).fold(0.0, f64::max);
+        self.expect("all: slowest answer, s", slowest, ..PATIENCE.as_secs_f64());
+    }
+
+    pub fn check_whole_run(&mut self, visits: &[Visit], run: &Range<Instant>, all: &[Incident]) {
+        let losses: u64 = all.iter().map(|incident| incident.data_losses).sum();
+        let bound = (BURST * (1 + losses)) as f64 + PER_SECOND as f64 * seconds(run);
+        self.expect("all: faults", all.len() as f64, Fault::ALL.len() as f64..);
+        self.expect("all: admitted by /refuse", admitted(&on("/refuse", visits, run)), ..=bound);
+    }
+
+    pub fn check_calm(&mut self, visits: &[Visit], calm: &Range<Instant>, after: Fault) {
+        self.during(format!(", after {after:?}"), |report| {
+            for (path, _) in POLICIES {
+                let visits = on(path, visits, calm);
+                report.expect("healthy: bursts beyond the rate", bursts(&visits, 1), ..=1.0);
+                report.expect("healthy: share of the rate admitted", share(&visits, calm), 0.5..);
+                report.expect_none("healthy: 503 from a rate limit", &visits, |visit| {
+                    visit.answer == Answer::Status(503)
+                });
+            }
+            let most = most_in_slots(&on(SLOT_PATH, visits, calm));
+            report.expect("healthy: most slots in use", most, SLOTS as f64..=SLOTS as f64);
+        });
+    }
+
+    pub fn check_incident(&mut self, visits: &[Visit], incident: &Incident) {
+        let Incident { fault, time, outage, data_losses, recovery } = incident;
+        let fresh_starts = (1 + data_losses) as f64;
+        self.during(format!(", in {fault:?}"), |report| {
+            let recovery = recovery.as_secs_f64();
+            report.expect("fault: recovery, s", recovery, ..=LONGEST_RECOVERY.as_secs_f64());
+
+            let refuse = bursts(&on("/refuse", visits, time), 1);
+            report.expect("fault: /refuse, bursts beyond the rate", refuse, ..=fresh_starts);
+
+            let local = on("/local", visits, time);
+            let nodes = ports(&local).len();
+            let (beyond, bound) = (bursts(&local, 1 + nodes), fresh_starts + nodes as f64);
+            report.expect(
+                "fault: /local, bursts beyond Redis's and each node's rate",
+                beyond,
+                ..=bound,
+            );
+
+            let most = most_in_slots(&on(SLOT_PATH, visits, time));
+            report.expect("fault: most slots in use", most, ..=SLOTS as f64 * fresh_starts);
+            if let Some(outage) = outage {
+                report.check_outage(visits, outage);
+            }
+        });
+    }
+
+    fn check_outage(&mut self, visits: &[Visit], outage: &Range<Instant>) {
+        for path in ["/refuse", SLOT_PATH] {
+            let visits = on(path, visits, outage);
+            self.expect_none("outage: admitted under Refuse", &visits, Visit::is_admitted);
+        }
+        // Until a node's first call has timed out, it may repeat a refusal that Redis gave it.
+        let known = outage.start + DEADLINE..outage.end;
+        self.expect_none("outage: refused under Allow", &on("/allow", visits, &known), |visit| {
+            !visit.is_admitted() && visit.answer != Answer::Broken
+        });
+        let local = on("/local", visits, outage);
+        for port in ports(&local) {
+            let alone: Vec<_> = local.iter().copied().filter(|visit| visit.port == port).collect();
+            let alive = alone[0].time.end..alone[alone.len() - 1].time.end;
+            self.expect("outage: a Local node's bursts beyond the rate", bursts(&alone, 1), ..=1.0);
+            self.expect("outage: a Local node's share of the rate", share(&alone, &alive), 0.5..);
+        }
+    }
+
+    /// The first third is left out, while buffers and connection pools reach their size.
+    pub fn check_memory(&mut self, kib: &[u64]) {
+        let settled = &kib[kib.len() / 3..];
+        for sample in settled {
+            let bound = (settled[0] + MOST_GROWTH_KIB) as f64;
+            self.expect(
+                "all: memory of the node that is never killed, KiB",
+                *sample as f64,
+                ..=bound,
+            );
+        }
+    }
+
+    pub fn check_free_slots(&mut self, free: usize) {
+        self.expect("all: slots free at the end", free as f64, SLOTS as f64..=SLOTS as f64);
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "\n{:>10} {:>10}", "lowest", "highest")?;
+        for (what, (lowest, highest)) in &self.seen {
+            writeln!(f, "{lowest:>10.2} {highest:>10.2}  {what}")?;
+        }
+        self.failures.iter().try_for_each(|failure| writeln!(f, "FAILED {failure}"))?;
+        write!(f, "\n{} checks failed", self.failures.len())
+    }
+}
+
+/// The visits to `path` that were sent and answered within `time`.
+fn on<'a>(path: &str, visits: &'a [Visit], time: &Range<Instant>) -> Vec<&'a Visit> {
+    let is_within = |visit: &Visit| time.start <= visit.time.start && visit.time.end <= time.end;
+    visits.iter().filter(|visit| visit.path == path && is_within(visit)).collect()
+}
+
+fn seconds(time: &Range<Instant>) -> f64 {
+    (time.end - time.start).as_secs_f64()
+}
+
+fn ports(visits: &[&Visit]) -> BTreeSet<u16> {
+    visits.iter().map(|visit| visit.port).collect()
+}
+
+fn admitted(visits: &[&Visit]) -> f64 {
+    visits.iter().filter(|visit| visit.is_admitted()).count() as f64
+}
+
+fn share(visits: &[&Visit], time: &Range<Instant>) -> f64 {
+    admitted(visits) / (PER_SECOND as f64 * seconds(time))
+}
+
+/// The most by which any stretch went beyond the rates of this many `counters`, in bursts. A
+/// client knows only that a request was decided between its sending and its answer.
+fn bursts(visits: &[&Visit], counters: usize) -> f64 {
+    let admitted = || visits.iter().filter(|visit| visit.is_admitted());
+    let rate = PER_SECOND as f64 * counters as f64;
+    let stretches = admitted().flat_map(|first| {
+        let start = first.time.start;
+        let since = admitted().filter(move |visit| visit.time.start >= start);
+        (1..)
+            .zip(since)
+            .map(move |(count, last)| f64::from(count) - rate * seconds(&(start..last.time.end)))
+    });
+    stretches.fold(0.0, f64::max) / BURST as f64
+}
+
+fn most_in_slots(visits: &[&Visit]) -> f64 {
+    let stays = || visits.iter().filter_map(|visit| visit.in_slot.as_ref());
+    let company = stays().map(|stay| stays().filter(|other| other.contains(&stay.start)).count());
+    company.max().unwrap_or(0) as f64
+}

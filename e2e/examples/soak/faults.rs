@@ -1,0 +1,161 @@
+//! The servers and nodes, and what is done to them.
+
+use std::{
+    collections::HashMap,
+    ops::Range,
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+use crate::{
+    load::{Load, NODES},
+    node::{DEADLINE, Node},
+    redis_server::{RedisSentinel, RedisServer, wait_until},
+};
+
+const OUTAGE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fault {
+    Flush,
+    /// The master and its replica, so that there is nothing to fail over to.
+    FreezeRedis,
+    KillMaster,
+    KillNode,
+    /// The master and its replica, and a node while they are down.
+    KillRedis,
+    /// The old master stays up, and goes on answering those who ask it.
+    OrderFailover,
+}
+
+impl Fault {
+    pub const ALL: [Self; 6] = [
+        Self::Flush,
+        Self::FreezeRedis,
+        Self::KillMaster,
+        Self::KillNode,
+        Self::KillRedis,
+        Self::OrderFailover,
+    ];
+}
+
+pub struct Incident {
+    pub fault: Fault,
+    /// From before the fault until every node uses Redis again.
+    pub time: Range<Instant>,
+    /// When no Redis server answered.
+    pub outage: Option<Range<Instant>>,
+    /// Flushes, restarts and failovers.
+    pub data_losses: u64,
+    /// From when Redis had a master again until every node used it.
+    pub recovery: Duration,
+}
+
+pub struct Site {
+    pub load: Load,
+    /// When the node on each of these ports was killed.
+    pub killed: HashMap<u16, Instant>,
+    nodes: [Node; NODES],
+    redis: RedisSentinel,
+}
+
+impl Site {
+    pub fn start() -> Self {
+        let redis = RedisSentinel::start();
+        let nodes = [(); NODES].map(|()| Node::start(&redis.url()));
+        let load = Load::start(nodes.each_ref().map(|node| node.port));
+        sleep(DEADLINE);
+        Self { load, killed: HashMap::new(), nodes, redis }
+    }
+
+    /// The memory of the node that is never killed.
+    pub fn survivor_kib(&self) -> u64 {
+        self.nodes[0].resident_kib()
+    }
+
+    pub fn suffer(&mut self, fault: Fault) -> Incident {
+        let (began, master) = (Instant::now(), self.redis.master());
+        let outage = self.inflict(fault, master);
+        wait_until("Redis has a master", || self.agreed_master().is_some());
+        let has_master = Instant::now();
+        wait_until("every node is back on Redis", || self.load.every_node_reaches_redis());
+        let recovery = has_master.elapsed();
+
+        // The nodes ask Sentinel once a second. They must move without the old master's help.
+        sleep(2 * DEADLINE);
+        self.restore_replica();
+        wait_until("every node is back on Redis", || self.load.every_node_reaches_redis());
+        let data_losses = u64::from(matches!(fault, Fault::Flush | Fault::KillRedis))
+            + u64::from(self.redis.master() != master);
+        Incident { fault, time: began..Instant::now(), outage, data_losses, recovery }
+    }
+
+    fn inflict(&mut self, fault: Fault, master: usize) -> Option<Range<Instant>> {
+        let wait_for_failover = |redis: &RedisSentinel| {
+            wait_until("Sentinel has failed over", || redis.master() != master);
+        };
+        match fault {
+            Fault::Flush => assert_eq!(self.redis.servers[master].cli(&["FLUSHALL"]), "OK"),
+            Fault::FreezeRedis => {
+                self.redis.servers.iter().for_each(RedisServer::freeze);
+                let outage = time(|| sleep(OUTAGE));
+                self.redis.servers.iter().for_each(RedisServer::thaw);
+                return Some(outage);
+            }
+            Fault::KillMaster => {
+                self.redis.servers[master].kill();
+                wait_for_failover(&self.redis);
+                self.redis.servers[master].restart();
+            }
+            Fault::KillNode => self.replace_node(1),
+            Fault::KillRedis => {
+                self.redis.servers.iter_mut().for_each(RedisServer::kill);
+                let outage = time(|| {
+                    sleep(OUTAGE / 2);
+                    self.replace_node(2);
+                    sleep(OUTAGE / 2);
+                });
+                self.redis.servers.iter_mut().for_each(RedisServer::restart);
+                return Some(outage);
+            }
+            Fault::OrderFailover => {
+                let order = || self.redis.sentinel.cli(&["SENTINEL", "FAILOVER", "weir"]) == "OK";
+                wait_until("Sentinel takes the order", order);
+                wait_for_failover(&self.redis);
+            }
+        }
+        None
+    }
+
+    fn replace_node(&mut self, index: usize) {
+        let successor = Node::start(&self.redis.url());
+        self.load.aim(index, successor.port);
+        self.killed.insert(self.nodes[index].port, Instant::now());
+        self.nodes[index] = successor;
+    }
+
+    /// The master, once Sentinel sees it as up and has no failover under way.
+    fn agreed_master(&self) -> Option<usize> {
+        let view = self.redis.sentinel.cli(&["SENTINEL", "MASTER", "weir"]);
+        let master = self.redis.master();
+        (view.contains("flags\nmaster\n") && self.redis.servers[master].is_master())
+            .then_some(master)
+    }
+
+    /// Sentinel would do this by itself, but only after some ten seconds.
+    fn restore_replica(&self) {
+        wait_until("the other server replicates", || {
+            let Some(master) = self.agreed_master() else { return false };
+            let (master, other) = (&self.redis.servers[master], &self.redis.servers[1 - master]);
+            other.cli(&["REPLICAOF", "127.0.0.1", &master.port.to_string()]);
+            other.cli(&["CONFIG", "REWRITE"]);
+            other.cli(&["INFO", "replication"]).contains("master_link_status:up")
+        });
+    }
+}
+
+fn time(action: impl FnOnce()) -> Range<Instant> {
+    let began = Instant::now();
+    action();
+    began..Instant::now()
+}

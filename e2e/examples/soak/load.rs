@@ -1,0 +1,154 @@
+//! The clients, who send more than the limits allow and write down every answer.
+
+use std::{
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicU16, Ordering::SeqCst},
+    },
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use http_body_util::{BodyExt, Empty};
+use hyper_util::{
+    client::legacy::{Client, connect::HttpConnector},
+    rt::TokioExecutor,
+};
+use tokio::{
+    runtime::{Builder, Runtime},
+    sync::mpsc,
+    task::JoinHandle,
+    time::{MissedTickBehavior, interval, timeout},
+};
+
+use crate::node::{LEASE, POLICIES, SLOTS};
+
+pub const NODES: usize = 3;
+pub const SLOT_PATH: &str = "/slot/100";
+
+/// A request with no answer by then counts as hung.
+pub const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Each node gets a request on each route this often, which is twice the whole quota.
+const INTERVAL: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Answer {
+    Status(u16),
+    Broken,
+    Hung,
+}
+
+pub struct Visit {
+    pub path: &'static str,
+    /// Tells nodes apart, and a restarted node from its former self.
+    pub port: u16,
+    pub time: Range<Instant>,
+    pub answer: Answer,
+    /// When it held a slot, in microseconds.
+    pub in_slot: Option<Range<u64>>,
+}
+
+impl Visit {
+    pub fn is_admitted(&self) -> bool {
+        self.answer == Answer::Status(200)
+    }
+}
+
+#[derive(Clone)]
+struct Clients {
+    http: Client<HttpConnector, Empty<Bytes>>,
+    ports: Arc<[AtomicU16; NODES]>,
+}
+
+impl Clients {
+    fn ports(&self) -> impl Iterator<Item = u16> {
+        self.ports.iter().map(|port| port.load(SeqCst))
+    }
+
+    async fn visit(self, port: u16, path: &'static str) -> Visit {
+        let sent = Instant::now();
+        let exchange = async {
+            let uri = format!("http://127.0.0.1:{port}{path}").parse().unwrap();
+            let (head, body) = self.http.get(uri).await.ok()?.into_parts();
+            Some((head.status.as_u16(), body.collect().await.ok()?.to_bytes()))
+        };
+        let (answer, in_slot) = match timeout(PATIENCE, exchange).await {
+            Ok(Some((status, body))) => (Answer::Status(status), read_times(&body)),
+            Ok(None) => (Answer::Broken, None),
+            Err(_) => (Answer::Hung, None),
+        };
+        Visit { path, port, time: sent..Instant::now(), answer, in_slot }
+    }
+
+    async fn keep_visiting(self, log: mpsc::UnboundedSender<Visit>) {
+        let mut rng = fastrand::Rng::with_seed(0);
+        let mut ticks = interval(INTERVAL);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        loop {
+            ticks.tick().await;
+            for port in self.ports() {
+                for path in POLICIES.map(|(path, _)| path).into_iter().chain([SLOT_PATH]) {
+                    let (visit, log) = (self.clone().visit(port, path), log.clone());
+                    tokio::spawn(async move { log.send(visit.await) });
+                }
+                // Some clients hang up: on the way to Redis, in the queue or in the slot.
+                if rng.u8(..10) == 0 {
+                    let stays = Duration::from_millis(1 << rng.u8(..10));
+                    tokio::spawn(timeout(stays, self.clone().visit(port, SLOT_PATH)));
+                }
+            }
+        }
+    }
+}
+
+fn read_times(body: &[u8]) -> Option<Range<u64>> {
+    let (began, ended) = str::from_utf8(body).ok()?.split_once(' ')?;
+    Some(began.parse().ok()?..ended.parse().ok()?)
+}
+
+pub struct Load {
+    runtime: Runtime,
+    clients: Clients,
+    visiting: JoinHandle<()>,
+    log: mpsc::UnboundedReceiver<Visit>,
+}
+
+impl Load {
+    pub fn start(ports: [u16; NODES]) -> Self {
+        let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        let http = Client::builder(TokioExecutor::new()).build_http();
+        let clients = Clients { http, ports: Arc::new(ports.map(AtomicU16::new)) };
+        let (sender, log) = mpsc::unbounded_channel();
+        let visiting = runtime.spawn(clients.clone().keep_visiting(sender));
+        Self { runtime, clients, visiting, log }
+    }
+
+    pub fn aim(&self, node: usize, port: u16) {
+        self.clients.ports[node].store(port, SeqCst);
+    }
+
+    pub fn every_node_reaches_redis(&self) -> bool {
+        let health = self.clients.ports().map(|port| self.clients.clone().visit(port, "/health"));
+        self.runtime.block_on(join_all(health)).iter().all(Visit::is_admitted)
+    }
+
+    /// Waits for the requests that are under way, and gives them all, in the order answered.
+    pub fn stop(&mut self) -> Vec<Visit> {
+        self.visiting.abort();
+        std::iter::from_fn(|| self.log.blocking_recv()).collect()
+    }
+
+    /// Asks for more slots than there are, and holds those that it gets for longer than the rest
+    /// will wait.
+    pub fn count_free_slots(&self) -> usize {
+        std::thread::sleep(LEASE);
+        let ports: Vec<_> = self.clients.ports().collect();
+        let visit = |port: &u16| self.clients.clone().visit(*port, "/slot/3000");
+        let visits =
+            self.runtime.block_on(join_all(ports.iter().cycle().take(SLOTS + 2).map(visit)));
+        visits.iter().filter(|visit| visit.is_admitted()).count()
+    }
+}

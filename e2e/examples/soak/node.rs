@@ -1,0 +1,112 @@
+//! One node of the service: a rate limit for each failure policy, and a concurrency limit.
+
+use std::{
+    env,
+    io::{self, BufRead, BufReader},
+    process::{self, Child, Command, Stdio},
+    thread,
+    time::{Duration, SystemTime},
+};
+
+use axum::{Router, extract::Path, http::StatusCode, routing::get};
+use tokio::net::TcpListener;
+use tower_weir::{
+    ConcurrencyLayer, ConcurrencyLimiter, OnFailure, Rate, RateLimitLayer, RateLimiter,
+    redis::RedisBackend,
+};
+
+pub const PER_SECOND: u64 = 10;
+pub const BURST: u64 = 5;
+pub const SLOTS: usize = 4;
+pub const LEASE: Duration = Duration::from_secs(2);
+
+/// Longer than the default, so that a busy test machine does not pass for an outage.
+pub const DEADLINE: Duration = Duration::from_secs(1);
+
+pub const POLICIES: [(&str, OnFailure); 3] =
+    [("/refuse", OnFailure::Refuse), ("/local", OnFailure::Local), ("/allow", OnFailure::Allow)];
+
+/// A node's process, which is killed when this is dropped.
+pub struct Node {
+    process: Child,
+    pub port: u16,
+}
+
+impl Node {
+    pub fn start(redis_url: &str) -> Self {
+        let mut process = Command::new(env::current_exe().unwrap())
+            .args(["node", redis_url])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let mut port = String::new();
+        BufReader::new(process.stdout.take().unwrap()).read_line(&mut port).unwrap();
+        Self { process, port: port.trim().parse().expect("the node prints its port") }
+    }
+
+    pub fn resident_kib(&self) -> u64 {
+        let id = self.process.id().to_string();
+        let output = Command::new("ps").args(["-o", "rss=", "-p", &id]).output();
+        let output = output.expect("the soak needs ps on the PATH");
+        String::from_utf8_lossy(&output.stdout).trim().parse().expect("the node is running")
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+pub fn serve(redis_url: &str) -> ! {
+    // The input closes when the soak ends, however it ends.
+    thread::spawn(|| {
+        let _ = io::copy(&mut io::stdin(), &mut io::sink());
+        process::exit(0);
+    });
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
+    runtime.unwrap().block_on(async {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        println!("{}", listener.local_addr().unwrap().port());
+        axum::serve(listener, app(redis_url)).await.unwrap();
+    });
+    unreachable!("axum serves for ever")
+}
+
+fn app(redis_url: &str) -> Router {
+    let redis = RedisBackend::builder(redis_url).lease(LEASE).build().unwrap();
+    let slots = ConcurrencyLimiter::builder("slots", SLOTS)
+        .backend(redis.clone())
+        .deadline(DEADLINE)
+        .on_failure(OnFailure::Refuse)
+        .build();
+    let in_slot = ConcurrencyLayer::global(slots.clone()).wait_up_to(Duration::from_millis(500));
+    let mut app = Router::new().route("/slot/{milliseconds}", get(work).layer(in_slot));
+
+    let mut limiters = Vec::new();
+    for (path, policy) in POLICIES {
+        let limiter = RateLimiter::builder(&path[1..], Rate::per_second(PER_SECOND).burst(BURST))
+            .backend(redis.clone())
+            .deadline(DEADLINE)
+            .on_failure(policy)
+            .build();
+        app = app.route(path, get(async || ()).layer(RateLimitLayer::global(limiter.clone())));
+        limiters.push(limiter);
+    }
+    let health = async move || {
+        let is_down = slots.is_backend_down() || limiters.iter().any(RateLimiter::is_backend_down);
+        if is_down { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK }
+    };
+    app.route("/health", get(health))
+}
+
+/// Answers with when it began and ended. All nodes are on one machine, so they share a clock.
+async fn work(Path(milliseconds): Path<u64>) -> String {
+    let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_micros();
+    let began = now();
+    tokio::time::sleep(Duration::from_millis(milliseconds)).await;
+    format!("{began} {}", now())
+}
