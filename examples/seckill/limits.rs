@@ -35,14 +35,19 @@ impl Limits {
     /// that a flood from one of them never reaches Redis.
     #[cfg(feature = "redis")]
     pub fn shared(flags: &SaleFlags, redis: &RedisBackend) -> Self {
+        // A debug build under a crowd can take longer than the usual 250 ms to read Redis's answer.
+        // That would pass for an outage, and each node would then count alone.
+        let deadline = Duration::from_secs(1);
         Self {
             sku: RateLimiter::builder("sku", flags.sku_limit)
                 .backend(redis.clone())
                 .on_failure(flags.on_failure)
+                .deadline(deadline)
                 .build(),
             checkout: ConcurrencyLimiter::builder("checkout", flags.checkout_slots)
                 .backend(redis.clone())
                 .on_failure(flags.on_failure)
+                .deadline(deadline)
                 .build(),
             ..Self::local(flags)
         }

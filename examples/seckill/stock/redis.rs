@@ -3,10 +3,10 @@
 //! A task of its own keeps the connection, so a buyer never waits for a reconnect. The `redis`
 //! crate's `ConnectionManager` makes callers wait for one, and stays with a server that has frozen.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Once, time::Duration};
 
 use redis::{
-    AsyncConnectionConfig, Client, IntoConnectionInfo, RedisResult, Script,
+    AsyncConnectionConfig, Client, IntoConnectionInfo, RedisError, RedisResult, Script,
     aio::MultiplexedConnection, io::tcp::TcpSettings,
 };
 use tokio::{sync::watch, time::sleep};
@@ -63,9 +63,14 @@ impl RedisStock {
     }
 }
 
-/// The heartbeat logs the cause, once for each outage.
-impl From<redis::RedisError> for Unavailable {
-    fn from(_: redis::RedisError) -> Self {
+impl From<RedisError> for Unavailable {
+    fn from(error: RedisError) -> Self {
+        // The heartbeat logs outages, but cannot see an ACL that forbids only scripts. Once, since
+        // every buyer meets the same error.
+        static LOGGED: Once = Once::new();
+        if error.code().is_some() {
+            LOGGED.call_once(|| tracing::error!(%error, "Redis refused a command of the sale"));
+        }
         Self
     }
 }
