@@ -1,0 +1,21 @@
+//! The seckill example, as real processes.
+
+#![cfg(unix)]
+
+#[path = "../../../tests/support/redis_server.rs"]
+mod redis_server;
+
+mod client;
+mod node;
+mod program;
+
+mod admin;
+mod buying;
+mod compare;
+mod flags;
+mod nginx;
+mod outages;
+mod page;
+mod rush;
+mod stopping;
+mod two_nodes;
