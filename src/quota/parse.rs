@@ -8,6 +8,9 @@ use crate::error::{Error, ErrorKind};
 const OPTIONS: &str = "burst=N, queue=N, pay-later, warm-up=TIME, fixed, calendar [offset=TIME] \
                        or sliding";
 
+/// Words that may follow the count, as in `100 requests per minute`.
+const REQUESTS: [&str; 4] = ["req", "reqs", "request", "requests"];
+
 impl FromStr for Quota {
     type Err = Error;
 
@@ -20,22 +23,36 @@ impl FromStr for Quota {
 
 /// Splits at white space, except around `/` and `=` and between a number and its unit.
 fn words(text: &str) -> Vec<String> {
-    // Editors on Windows put a byte-order mark at the start of a file.
-    let pieces = text.trim_start_matches('\u{feff}').split_whitespace();
+    let is_number = |word: &str| word.chars().all(units::is_numeric);
     let mut words = Vec::<String>::new();
-    for piece in pieces.map(|piece| if piece.eq_ignore_ascii_case("per") { "/" } else { piece }) {
+    for piece in unwrapped(text).split_whitespace() {
+        let piece = if piece.eq_ignore_ascii_case("per") { "/" } else { piece };
         match words.last_mut() {
             Some(word)
                 if word.ends_with(['/', '='])
                     || piece.starts_with(['/', '='])
-                    || (word.ends_with(units::is_numeric) && units::unit(piece).is_some()) =>
+                    || (word.ends_with(units::is_numeric) && units::unit(piece).is_some())
+                    // `100 requests/s`, or nginx's `10 r/s`.
+                    || (piece.starts_with(['r', 'R']) && is_number(word)) =>
             {
                 word.push_str(piece);
+            }
+            // `1 000/h` stays one word, so that the error quotes the whole number.
+            Some(word) if piece.starts_with(units::is_numeric) && is_number(word) => {
+                word.extend([" ", piece]);
             }
             _ => words.push(piece.to_owned()),
         }
     }
     words
+}
+
+/// Without the byte-order mark that editors on Windows put at the start of a file, and the quotes
+/// that `cmd` and Docker's `--env-file` leave in a variable.
+fn unwrapped(text: &str) -> &str {
+    let text = text.trim_start_matches('\u{feff}').trim();
+    let inside = |quote| text.strip_prefix(quote)?.strip_suffix(quote);
+    inside('"').or_else(|| inside('\'')).unwrap_or(text)
 }
 
 fn parse(words: &[String]) -> Result<Quota, String> {
@@ -61,7 +78,9 @@ fn rate(word: &str) -> Result<Rate, String> {
              \"nginx\" to mean what nginx does, or leave out the \"r\""
         ));
     }
-    let (count, periods) = units::fraction("count", count)?;
+    let (number, noun) = count.split_at(count.find(char::is_alphabetic).unwrap_or(count.len()));
+    let counts_requests = REQUESTS.iter().any(|known| known.eq_ignore_ascii_case(noun));
+    let (count, periods) = units::fraction("count", if counts_requests { number } else { count })?;
     Rate::checked(count, units::span("period", period)?.saturating_mul(periods))
 }
 
@@ -95,6 +114,12 @@ fn algorithm(rate: Rate, options: &[String]) -> Result<Algorithm, String> {
             ("queue", Some(value)) => {
                 queue = Some(units::whole("queue", value)?);
                 bucket
+            }
+            ("offset", Some(value)) if value.starts_with(['+', '-']) => {
+                return Err(format!(
+                    "{word:?} is not a time zone; give how long after the UTC boundary the window \
+                     opens, such as offset=16h for midnight in UTC+8 or offset=5h in UTC-5"
+                ));
             }
             ("offset", Some(value)) => {
                 offset = Some((word, units::span("offset", value)?));

@@ -16,7 +16,8 @@ const UNITS: [(u64, &[&str]); 7] = [
     (MINUTE, &["min", "m", "mins", "minute", "minutes"]),
     (SECOND, &["s", "sec", "secs", "second", "seconds"]),
     (1_000_000, &["ms", "millisecond", "milliseconds"]),
-    (1_000, &["us", "µs", "microsecond", "microseconds"]),
+    // The micro sign, and the Greek letter that looks the same.
+    (1_000, &["us", "\u{b5}s", "\u{3bc}s", "microsecond", "microseconds"]),
     (1, &["ns", "nanosecond", "nanoseconds"]),
 ];
 

@@ -39,6 +39,8 @@ fn the_usual_spellings_of_a_period_are_equal() {
     let spellings = ["100/min", "100/m", "100 per minute", " 100 / Minute ", "100/60s", "100/1m"];
     assert_all_mean(&spellings, Rate::per_minute(100));
     assert_all_mean(&["100 PER 60 seconds", "100/60000ms"], Rate::per_minute(100));
+    assert_all_mean(&["100 requests per minute", "100 Req/min"], Rate::per_minute(100));
+    assert_all_mean(&["1/1000\u{b5}s", "1/1000\u{3bc}s"], Rate::new(1, ms(1)));
     assert_all_mean(&["3/1.5h", "3/90 min"], Rate::new(3, secs(5_400)));
 }
 
@@ -59,9 +61,10 @@ fn settings_may_come_in_any_order_case_and_spacing() {
 }
 
 #[test]
-fn what_an_editor_adds_to_a_file_is_ignored() {
+fn what_an_editor_or_a_shell_leaves_around_a_quota_is_ignored() {
     let saved = ["\u{feff}100/min\r\n", "100/min\n\n", "100\u{a0}/\u{a0}min"];
     assert_all_mean(&saved, Rate::per_minute(100));
+    assert_all_mean(&["\"100/min\"\n", "'100 per minute'"], Rate::per_minute(100));
 }
 
 #[test]
@@ -69,6 +72,7 @@ fn after_the_word_nginx_the_settings_mean_what_they_mean_there() {
     for (theirs, ours) in [
         ("nginx 6r/m", "6/min queue=0"),
         ("nginx 10r/m burst=5", "10/min queue=5"),
+        ("nginx burst=5 10r/m", "10/min queue=5"),
         ("nginx 10r/m burst=5 nodelay", "10/min burst=6 queue=0"),
         ("nginx 5r/s burst=12 delay=8", "5/s burst=9 queue=4"),
         ("nginx 5r/s burst=2 delay=8", "5/s burst=3 queue=0"),
@@ -99,6 +103,9 @@ fn an_error_quotes_the_part_at_fault_and_says_what_is_accepted() {
         ("1,5/s", "\"1,5\"", "0.5"),
         ("0,500/s", "\"0,500\"", "0.5"),
         ("1.000/h", "\"1.000\"", "write 1000 or 1.0000"),
+        ("1 000/h", "\"1 000\"", "1,000"),
+        ("1k/s", "\"1k\"", "1,000"),
+        ("\"5/s", "\"\\\"5\"", "from 0 up"),
         ("/s", "count \"\"", "from 0 up"),
         ("10/month", "\"month\"", "ms, s, min, h or day"),
         ("10/60", "\"60\"", "as in 30s"),
@@ -117,6 +124,8 @@ fn an_error_quotes_the_part_at_fault_and_says_what_is_accepted() {
         ("10/s fixed offset=1ms", "\"offset=1ms\"", "calendar"),
         ("10/h calendar offset=1h", "offset \"1h\"", "shorter than the period"),
         ("10r/s burst=5", "\"10r/s\"", "start with the word \"nginx\""),
+        ("10 r/s", "\"10r/s\"", "start with the word \"nginx\""),
+        ("1/day calendar offset=+8h", "\"offset=+8h\"", "offset=16h for midnight in UTC+8"),
         ("nginx burst=5", "no rate", "10r/s"),
         ("nginx 10/s", "\"10/s\"", "10r/s"),
         ("nginx 10r/h", "\"10r/h\"", "10r/m"),
