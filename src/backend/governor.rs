@@ -40,6 +40,7 @@ const CHECK_SIZE_EVERY: usize = 4_096;
 /// | several rules | what was charged before another rule refused stays charged |
 /// | a changed quota | each quota has counts of its own, for up to 256 quotas |
 /// | a rate that does not divide into whole nanoseconds | the gap between tokens is rounded down, as governor does |
+/// | a refill time in quota headers | governor tells whole tokens only, so it is up to one gap too long |
 /// | over a million keys that are not idle | all are forgotten |
 ///
 /// ```
@@ -116,7 +117,7 @@ impl GovernorBackend {
         if is_due && counted.limiter.len() > MAX_KEYS + MAX_KEYS / 8 {
             counted.limiter.retain_recent();
             if counted.limiter.len() > MAX_KEYS {
-                tracing::warn!(%quota, "the governor backend is full, and forgets all its keys");
+                tracing::warn!(target: "tower_weir", %quota, "the governor backend is full, and forgets all its keys");
                 write(&self.limiters).remove(quota);
             }
         }
