@@ -210,3 +210,37 @@ async fn own_refusals_and_those_of_inner_layers_carry_the_headers_too() {
         assert_eq!((answer.0, answer.left()), (status, vec![item("api", 0, 60)]));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn after_a_wait_the_time_shown_counts_from_the_response() {
+    let app = home().layer(layer(Draft12, [rule("api", "6/min queue=5")]));
+    let answers = tokio::join!(biased; fetch(&app), fetch(&app));
+    assert_eq!(answers.0.left(), [item("api", 0, 10)]);
+    assert_eq!(answers.1.left(), [item("api", 0, 10)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn headers_that_came_from_upstream_are_kept() {
+    for (upstream, expected) in [
+        (("ratelimit-policy", r#""api";q=9;w=9"#), vec![item("api-2", 1, 1)]),
+        (("ratelimit", r#""api";a=9;w=9"#), vec![item("api", 9, 9), item("api-2", 1, 1)]),
+        (("ratelimit", ""), vec![item("api", 1, 1)]),
+    ] {
+        let proxy = Router::new().route("/", get(async move || [upstream]));
+        let answer = fetch(&proxy.layer(layer(Draft12, [rule("api", "2/s")]))).await;
+        assert_eq!(answer.left(), expected, "{upstream:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn of_two_spent_limits_the_trio_tells_of_the_one_that_lasts_longer() {
+    let short = || rule("short", "1/s");
+    let long = || rule("long", "1/min");
+    for app in [
+        home().layer(layer(XRateLimit, [short(), long()])),
+        home().layer(layer(XRateLimit, [long()])).layer(layer(XRateLimit, [short()])),
+        home().layer(layer(XRateLimit, [short()])).layer(layer(XRateLimit, [long()])),
+    ] {
+        assert_eq!(fetch(&app).await.trio(), [1, 0, 60].map(Some));
+    }
+}

@@ -145,3 +145,17 @@ async fn during_an_outage_a_handler_settles_with_whoever_counted() {
         assert_eq!(send(&app, to("/")).await.body, left);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_extra_charge_counts_under_the_quota_that_was_set_meanwhile() {
+    for limiter in here_and_there("5/day") {
+        let operator = limiter.clone();
+        let handler = async move |Extension(charges): Extension<Charges>| {
+            operator.set_quota(Rate::per_day(9).fixed_window()).await.unwrap();
+            charges.get("api").unwrap().charge_more(3).await.unwrap();
+        };
+        let app = Router::new().route("/", get(handler)).layer(exposing(&limiter));
+        assert_eq!(send(&app, to("/")).await.status, 200);
+        assert_eq!(remaining(&limiter).await, 6);
+    }
+}
