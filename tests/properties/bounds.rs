@@ -3,12 +3,10 @@
 use std::time::Duration;
 
 use crate::{
+    NANOSECOND,
     history::{Algorithm, Plan},
     player::{Entry, Kind},
 };
-
-/// Turns are rounded up to this.
-const NANOSECOND: Duration = Duration::from_nanos(1);
 
 /// Whether the bound holds over every stretch that ends with the turn `last`.
 pub fn holds(plan: Plan, earlier: &[Entry], last: Entry) -> Result<(), String> {
@@ -37,7 +35,7 @@ pub fn holds(plan: Plan, earlier: &[Entry], last: Entry) -> Result<(), String> {
 }
 
 /// Every stretch costs no more than `at_once` + rate × (length + `saved`). `at_once` is given the
-/// largest cost in the stretch.
+/// largest cost in the stretch. Turns are rounded up, so a length may be a nanosecond short.
 fn within_rate(
     plan: Plan,
     stretch: &[Entry],

@@ -5,6 +5,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use tower_weir::{Quota, Rate};
 
+use crate::NANOSECOND;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Algorithm {
     Bucket { burst: u64, queue: Option<u64> },
@@ -173,8 +175,7 @@ impl Dice {
 
     fn time(&mut self) -> Duration {
         let share = self.period * self.rng.u32(1..4) / self.rng.u32(1..9);
-        let nanosecond = Duration::from_nanos(1);
-        [share, share, share - nanosecond, share + nanosecond, share.mul_f64(self.rng.f64())]
+        [share, share, share - NANOSECOND, share + NANOSECOND, share.mul_f64(self.rng.f64())]
             [self.rng.usize(..5)]
     }
 }

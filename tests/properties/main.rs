@@ -1,14 +1,27 @@
 //! The limiters' promises, checked over seeded random histories.
 
+/// `assert!` that returns its failure, so that the history can be cut down.
+macro_rules! ensure {
+    ($condition:expr, $($message:tt)+) => {
+        let holds: bool = $condition;
+        if !holds {
+            return Err(format!($($message)+));
+        }
+    };
+}
+
 mod bounds;
 mod concurrency;
 mod history;
 mod player;
 mod rate;
+mod state;
 
-use std::{env, ops::Range};
+use std::{env, ops::Range, time::Duration};
 
 use futures_util::FutureExt;
+
+const NANOSECOND: Duration = Duration::from_nanos(1);
 
 /// The variable `SEEDS` asks for a longer or shorter run.
 fn seeds() -> Range<u64> {

@@ -1,29 +1,14 @@
 //! What every rate algorithm promises.
 
-use std::{sync::Mutex, time::Duration};
+use std::time::Duration;
 
-use tower_weir::{
-    Clock, ManualClock, Reason,
-    backend::{Outcome, RateBackend, RateRequest, Reply, State},
-};
+use tower_weir::{Rate, Reason};
 
 use crate::{
-    bounds,
-    history::{Algorithm, Event, History, Mix, Request, check},
+    NANOSECOND, bounds,
+    history::{Algorithm, Event, History, Mix, Plan, Request, check},
     player::{Entry, Kind, Player},
 };
-
-const NANOSECOND: Duration = Duration::from_nanos(1);
-
-/// `assert!` that returns its failure, so that the history can be cut down.
-macro_rules! ensure {
-    ($condition:expr, $($message:tt)+) => {
-        let holds: bool = $condition;
-        if !holds {
-            return Err(format!($($message)+));
-        }
-    };
-}
 
 /// Calls `property` after each booking, with the request, its turn and the books before it.
 fn each_turn(
@@ -83,27 +68,43 @@ fn nobody_waits_longer_than_the_bound_and_the_order_require() {
     });
 }
 
+/// Repeats `request` until it is refused, and holds the refusal to its word.
+fn comes_back(player: &mut Player, request: Request) -> Result<(), String> {
+    let Some(refusal) = (0..40).find_map(|_| player.reserve(request).err()) else {
+        return Ok(());
+    };
+    let Some(wait) = refusal.retry_after() else {
+        ensure!(refusal.reason() == Reason::CostTooHigh, "{refusal} names no wait");
+        let on_a_new_key = Player::new(player.plan).reserve(request);
+        ensure!(on_a_new_key.is_err(), "{refusal}, but a new key admits it");
+        return Ok(());
+    };
+    let has_queue = matches!(player.plan.algorithm, Algorithm::Bucket { queue: Some(_), .. });
+    ensure!(wait > request.longest_wait || has_queue, "{refusal}, which it would have waited");
+    if request.longest_wait.is_zero() {
+        player.clock.advance(wait - NANOSECOND);
+        ensure!(player.reserve(request).is_err(), "{refusal}, but it got in sooner");
+        player.clock.advance(NANOSECOND);
+    } else {
+        player.clock.advance(wait);
+    }
+    player.reserve(request).map(drop).map_err(|again| format!("{refusal}, and then {again}"))
+}
+
 #[test]
 fn a_caller_who_comes_back_after_retry_after_gets_in() {
     check(Mix::QuotaChanges, |history| {
-        let (mut player, request) = (Player::after(history), history.last_request);
-        let Some(refusal) = (0..40).find_map(|_| player.reserve(request).err()) else {
-            return Ok(());
-        };
-        let Some(wait) = refusal.retry_after() else {
-            ensure!(refusal.reason() == Reason::CostTooHigh, "{refusal} names no wait");
-            let on_a_new_key = Player::new(player.plan).reserve(request);
-            ensure!(on_a_new_key.is_err(), "{refusal}, but a new key admits it");
-            return Ok(());
-        };
-        if request.longest_wait.is_zero() {
-            player.clock.advance(wait - NANOSECOND);
-            ensure!(player.reserve(request).is_err(), "{refusal}, but it got in sooner");
-            player.clock.advance(NANOSECOND);
-        } else {
-            player.clock.advance(wait);
-        }
-        player.reserve(request).map(drop).map_err(|again| format!("{refusal}, and then {again}"))
+        comes_back(&mut Player::after(history), history.last_request)
+    });
+}
+
+#[test]
+fn the_first_refusal_under_a_new_period_names_the_right_wait() {
+    check(Mix::Requests, |history| {
+        let (mut player, Plan { rate, algorithm }) = (Player::after(history), history.last_plan);
+        let rate = Rate::new(rate.count(), rate.period() * 3);
+        player.play(Event::SetQuota(Plan { rate, algorithm }));
+        comes_back(&mut player, Request { longest_wait: Duration::ZERO, ..history.last_request })
     });
 }
 
@@ -181,45 +182,6 @@ fn what_is_used_stays_used_under_a_new_quota_with_the_same_period() {
             _ => after == expected,
         };
         ensure!(is_as_expected, "{before} remained, and now {after} instead of {expected}");
-        Ok(())
-    });
-}
-
-/// Keeps its one key as bytes, and forgets it at the first moment that it may.
-struct Forgetful {
-    stored: Mutex<Vec<u8>>,
-    clock: ManualClock,
-}
-
-impl RateBackend for Forgetful {
-    fn decide(&self, request: &RateRequest<'_>) -> Reply<Outcome> {
-        let (mut stored, now) = (self.stored.lock().unwrap(), self.clock.now());
-        let mut state = State::from_bytes(&stored).expect("it reads what it wrote");
-        if state.idle_at() <= now {
-            state = State::new();
-        }
-        let outcome = request.apply(&mut state, now);
-        *stored = state.to_bytes();
-        Reply::ready(Ok(outcome))
-    }
-
-    fn clock(&self) -> Clock {
-        self.clock.clone().into()
-    }
-}
-
-#[test]
-fn storing_a_key_as_bytes_and_forgetting_it_when_idle_changes_no_decision() {
-    check(Mix::QuotaChanges, |history| {
-        let mut local = Player::new(history.plan);
-        let mut stored =
-            Player::on(history.plan, |clock| Forgetful { stored: Mutex::default(), clock });
-        for &event in &history.events {
-            let (got, expected) = (stored.play(event), local.play(event));
-            ensure!(got == expected, "{event:?} gets {got:?} instead of {expected:?}");
-        }
-        let (got, expected) = (stored.budget(), local.budget());
-        ensure!(got == expected, "{got:?} instead of {expected:?}");
         Ok(())
     });
 }
