@@ -104,7 +104,7 @@ export async function compare() {
     wait: `${find("#wait", HTMLInputElement).checked}`,
   });
   const { ok, body } = await ask(`compare?${query}`);
-  // A slow answer must not replace that to a later question.
+  // Answers can come out of order.
   if (question !== questions) return;
   say(find("#compare-note", HTMLElement), ok ? "" : body.message, ok ? "plain" : "bad");
   shown = ok ? body : undefined;
