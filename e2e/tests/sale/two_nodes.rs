@@ -138,6 +138,8 @@ async fn a_node_killed_half_way_through_100_000_buyers_oversells_nothing_and_los
     assert!(answered(409).count() <= AT_ONCE);
     assert!(answered(201).any(|buyer| buyer > 60_000));
 
+    assert_eq!(survivor.admin("PUT /admin/limits/sku/2", "1000000/s").await.status, 204);
+    eventually("product 2 is open", async || survivor.statuses(2, 1).await == [410]).await;
     let again = stream::iter(answered(201)).map(|buyer| buy(&survivor, buyer));
     assert!(again.buffer_unordered(AT_ONCE).all(async |status| status == Some(409)).await);
 }
