@@ -37,12 +37,13 @@ impl Name {
     }
 
     /// The name as a JSON string, which is also its form in a structured header field.
+    #[inline]
     pub(crate) fn quoted(&self) -> &str {
         &self.text.quoted
     }
 
     /// Stands for this limiter and `key` together.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn fingerprint(&self, key: &Key) -> Fingerprint {
         self.salt.fingerprint(key)
     }

@@ -1,10 +1,12 @@
 //! A bare service, and the requests that go through the layers around it.
 
 use std::{
+    cell::RefCell,
     convert::Infallible,
     future::{Ready, poll_fn, ready},
     hint::black_box,
     net::SocketAddr,
+    rc::Rc,
     task::{Context, Poll},
 };
 
@@ -14,9 +16,13 @@ use tower::Service;
 
 use crate::{at_once, user};
 
-/// Answers 200 with no body.
-#[derive(Clone, Copy, Debug)]
-pub struct Bare;
+/// Answers 200 with no body. It drops each request, or keeps it to be sent again: freeing one takes
+/// longer than a layer does, and varies by more.
+#[derive(Clone, Debug, Default)]
+pub struct Bare {
+    /// Where requests are kept.
+    pub kept: Option<Rc<RefCell<Vec<Request<Body>>>>>,
+}
 
 impl Service<Request<Body>> for Bare {
     type Response = Response<Body>;
@@ -28,7 +34,9 @@ impl Service<Request<Body>> for Bare {
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        black_box(&request);
+        if let Some(kept) = &self.kept {
+            kept.borrow_mut().push(request);
+        }
         ready(Ok(Response::new(Body::empty())))
     }
 }

@@ -28,7 +28,7 @@ fn allocations_through<L, B>(layer: L, status: StatusCode) -> usize
 where
     L: Layer<Bare, Service: Service<Request<Body>, Response = Response<B>, Error = Infallible>>,
 {
-    let (mut service, mut batch) = (layer.layer(Bare), requests());
+    let (mut service, mut batch) = (layer.layer(Bare::default()), requests());
     serve(&mut service, &mut requests(), StatusCode::OK);
     let count = batch.len();
     allocations(|| serve(&mut service, &mut batch, status)).div_ceil(count)
@@ -44,9 +44,9 @@ fn the_hot_paths_allocate_no_more_than_is_documented() {
     assert_eq!(admitted(RateLimitLayer::all([by_header(), Rule::global(roomy_quota())])), 0);
     assert_eq!(allocations_through(ConcurrencyLayer::global(1), StatusCode::OK), 0);
     // Two of these are the response's header map.
-    assert_eq!(admitted(by_address().quota_headers(QuotaHeaders::Draft12)), 3);
+    assert_eq!(admitted(by_address().quota_headers(QuotaHeaders::Draft12)), 4);
     let spent = RateLimitLayer::new(Rate::per_minute(1), |req| req.client_ip());
-    assert_eq!(allocations_through(spent, StatusCode::TOO_MANY_REQUESTS), 3);
+    assert_eq!(allocations_through(spent, StatusCode::TOO_MANY_REQUESTS), 4);
 
     let rate = Rate::per_hour(100);
     let key = "a-key-as-long-as-a-uuid-with-dashes!";

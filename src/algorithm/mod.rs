@@ -13,12 +13,13 @@ mod step;
 mod warm_up;
 mod window;
 
+pub(crate) use bucket::Owed;
 pub use budget::Budget;
 pub use state::State;
 pub(crate) use step::{Details, Op, Patience, Receipt, Step};
 pub use step::{Outcome, Verdict};
 
-use crate::quota::Quota;
+use crate::quota::{MAX_NANOS, Quota};
 
 /// The most that a key can owe, booked turns included. Sums of it stay exact in Lua's doubles.
 const MAX_OWED: u64 = 4_000_000_000_000_000;
@@ -61,4 +62,22 @@ trait Ledger<'a>: Sized {
     fn reset_after(&self) -> u64;
 
     fn save(&mut self);
+
+    #[inline]
+    fn budget(&self, quota: &Quota, lag: u64) -> Budget {
+        let remaining = self.remaining();
+        let retry_after = if remaining > 0 { 0 } else { from_now(self.wait(1), lag) };
+        Budget {
+            quota: *quota,
+            remaining,
+            retry_after,
+            reset_after: from_now(self.reset_after(), lag),
+        }
+    }
+}
+
+/// A wait as the caller sees it, where the key's time is `lag` ahead of the clock.
+#[inline]
+fn from_now(wait: u64, lag: u64) -> u64 {
+    if wait == 0 { 0 } else { wait.saturating_add(lag).min(MAX_NANOS) }
 }

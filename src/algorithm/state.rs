@@ -84,27 +84,18 @@ impl State {
         }
     }
 
+    /// The time and the debt of a small bucket that was written at `pace`.
     #[inline(always)]
-    pub(super) fn bucket_written_at(&self) -> u64 {
-        match self.0 {
-            Repr::SmallBucket { at, .. } => at,
-            Repr::Other(_) => self.bucket().map_or(0, |meter| meter.at),
+    pub(super) fn small_bucket_mut(&mut self, pace: &Pace) -> Option<(&mut u64, &mut u64)> {
+        match &mut self.0 {
+            Repr::SmallBucket { at, owed, pace: packed } if pace.packed == Some(*packed) => {
+                Some((at, owed))
+            }
+            _ => None,
         }
     }
 
-    /// [`Meter::resume`] for a bucket, without unpacking a pace that has not changed.
-    #[inline(always)]
-    pub(super) fn resume_bucket(&self, pace: Pace, now: u64) -> (Meter, bool) {
-        let stored = match self.0 {
-            Repr::SmallBucket { at, owed, pace: packed } if pace.packed == Some(packed) => {
-                let owed = Meter { at, owed: owed.into(), pace }.owed_at(now);
-                return (Meter { at: now, owed, pace }, false);
-            }
-            _ => self.bucket(),
-        };
-        Meter::resume(stored, pace, now)
-    }
-
+    #[inline]
     pub(super) fn bucket(&self) -> Option<Meter> {
         match (&self.0, self.record()) {
             (&Repr::SmallBucket { at, owed, pace }, _) => {

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{
-    Budget, Ledger, State, bucket::Bucket, pay_later::PayLater, sliding::Sliding, warm_up::WarmUp,
-    window::Counter,
+    Budget, Ledger, State, bucket::Bucket, from_now, pay_later::PayLater, sliding::Sliding,
+    warm_up::WarmUp, window::Counter,
 };
 use crate::{
     clock::nanos,
@@ -108,7 +108,6 @@ pub(crate) struct Step<'a> {
 }
 
 impl Step<'_> {
-    #[inline(always)]
     pub(crate) fn run(&self, state: &mut State, now: u64) -> Outcome {
         if matches!(self.op, Op::Reset) {
             *state = State::new();
@@ -122,22 +121,15 @@ impl Step<'_> {
         }
         match self.quota.algorithm {
             Algorithm::Bucket { .. } => self.run_on::<Bucket>(self.quota, state, now),
-            _ => self.run_others(state, now),
-        }
-    }
-
-    /// Out of line, to keep the token bucket's path short.
-    #[inline(never)]
-    fn run_others(self, state: &mut State, now: u64) -> Outcome {
-        match self.quota.algorithm {
             Algorithm::PayLater => self.run_on::<PayLater>(self.quota, state, now),
             Algorithm::WarmUp { .. } => self.run_on::<WarmUp>(self.quota, state, now),
             Algorithm::Sliding => self.run_on::<Sliding>(self.quota, state, now),
-            _ => self.run_on::<Counter>(self.quota, state, now),
+            Algorithm::Fixed | Algorithm::Calendar { .. } => {
+                self.run_on::<Counter>(self.quota, state, now)
+            }
         }
     }
 
-    #[inline(always)]
     fn run_on<'a, L: Ledger<'a>>(
         &self,
         quota: &'a Quota,
@@ -146,8 +138,6 @@ impl Step<'_> {
     ) -> Outcome {
         // After a clock steps back, the key's time stands still until the clock catches up.
         let lag = L::written_at(state).saturating_sub(now);
-        let from_now =
-            |wait: u64| if wait == 0 { 0 } else { wait.saturating_add(lag).min(MAX_NANOS) };
         let mut ledger = L::open(quota, state, now + lag);
         let mut receipt = Receipt::default();
         let mut verdict = Verdict::AT_ONCE;
@@ -161,18 +151,18 @@ impl Step<'_> {
                 if !fits {
                     verdict = Verdict::Never;
                 } else if wait == 0
-                    || (from_now(wait) <= longest && ledger.has_room_to_wait(self.cost))
+                    || (from_now(wait, lag) <= longest && ledger.has_room_to_wait(self.cost))
                 {
                     if matches!(self.op, Op::Take) {
                         receipt = ledger.charge(self.cost, wait);
                     }
-                    verdict = Verdict::Go(Duration::from_nanos(from_now(wait)));
+                    verdict = Verdict::Go(Duration::from_nanos(from_now(wait, lag)));
                 } else {
                     // The wait was worked out at the new rate, so that rate holds from now on.
                     if ledger.was_converted() {
                         ledger.save();
                     }
-                    verdict = Verdict::NotYet(Duration::from_nanos(from_now(wait)));
+                    verdict = Verdict::NotYet(Duration::from_nanos(from_now(wait, lag)));
                 }
             }
             Op::Overdraw => ledger.overdraw(self.cost.min(Quota::MAX_COUNT)),
@@ -184,13 +174,7 @@ impl Step<'_> {
         if !self.wants_details && !matches!(verdict, Verdict::Go(wait) if !wait.is_zero()) {
             return Outcome { verdict, details: None };
         }
-        let budget = Budget {
-            quota: *quota,
-            remaining: ledger.remaining(),
-            retry_after: from_now(ledger.wait(1)),
-            reset_after: from_now(ledger.reset_after()),
-        };
-        self.with_details(verdict, budget, receipt)
+        self.with_details(verdict, ledger.budget(quota, lag), receipt)
     }
 
     #[inline]

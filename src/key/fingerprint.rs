@@ -13,9 +13,7 @@ use std::{
     sync::LazyLock,
 };
 
-use super::{INLINE, Key, Repr};
-
-const WORDS: usize = INLINE / 8;
+use super::{Key, WORDS};
 
 static SECRET: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
@@ -63,26 +61,31 @@ impl Salt {
         Self(&FACTORS, SECRET.hash_one(name))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn fingerprint(&self, key: &Key) -> Fingerprint {
         let Self(factors, name) = self;
-        let hash = match &key.0 {
-            Repr::Inline { kind, len, bytes } => {
-                let words = bytes.0.as_chunks::<8>().0;
-                let term =
-                    |i: usize| factors.words[i].wrapping_mul(u64::from_le_bytes(words[i]).into());
-                let shape = u128::from(*len) << 8 | *kind as u128;
-                let mut sum = factors.offset.wrapping_add(factors.shape.wrapping_mul(shape));
+        let hash = match &key.long {
+            None => {
+                let term = |i: usize| {
+                    factors.words[i].wrapping_mul(u64::from_le_bytes(key.inline.0[i]).into())
+                };
+                let mut sum =
+                    factors.offset.wrapping_add(factors.shape.wrapping_mul(key.shape.into()));
                 sum = sum.wrapping_add(term(0)).wrapping_add(term(1));
-                if *len > 16 {
-                    sum = (2..WORDS).map(term).fold(sum, u128::wrapping_add);
+                if key.inline_len() > 16 {
+                    sum = sum.wrapping_add(term(2)).wrapping_add(term(3)).wrapping_add(term(4));
                 }
                 (sum >> 64) as u64
             }
-            Repr::Heap { kind, bytes } => SECRET.hash_one((kind, bytes)),
+            Some(bytes) => hash_long(key.shape, bytes),
         };
         Fingerprint(scatter(hash ^ name) & !Fingerprint::SPARE_BITS)
     }
+}
+
+#[inline(never)]
+fn hash_long(shape: u64, bytes: &[u8]) -> u64 {
+    SECRET.hash_one((shape, bytes))
 }
 
 /// One-to-one, so it keeps the odds. It stops consecutive keys from landing at even steps.

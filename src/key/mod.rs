@@ -7,12 +7,13 @@ use std::{
     fmt,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     str::FromStr,
+    sync::Arc,
 };
 
 pub(crate) use fingerprint::{Fingerprint, Salt};
 
 /// Room for a UUID or a SHA-1 in hex.
-const INLINE: usize = 40;
+const WORDS: usize = 5;
 pub(crate) const DEFAULT_IPV6_PREFIX: u8 = 64;
 
 /// What a limiter counts by: a user, a product, an address, or a pair of them.
@@ -29,25 +30,18 @@ pub(crate) const DEFAULT_IPV6_PREFIX: u8 = 64;
 /// assert_ne!(Key::from(("ab", "c")), Key::from(("a", "bc")));
 /// ```
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Key(Repr);
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-enum Repr {
-    /// Padded with zeros.
-    Inline {
-        kind: Kind,
-        len: u8,
-        bytes: Padded,
-    },
-    Heap {
-        kind: Kind,
-        bytes: Box<[u8]>,
-    },
+pub struct Key {
+    // Whole words, not an enum of bytes: the compiler then keeps a short key in registers.
+    /// Padded with zeros, and all zeros in a long key.
+    inline: Words,
+    /// The kind, and above it the length of an inline key.
+    shape: u64,
+    long: Option<Arc<Vec<u8>>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 #[repr(align(8))]
-struct Padded([u8; INLINE]);
+struct Words([[u8; 8]; WORDS]);
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Kind {
@@ -58,6 +52,8 @@ enum Kind {
     Pair,
     Shared,
 }
+
+const KINDS: [Kind; 4] = [Kind::Text, Kind::Address, Kind::Pair, Kind::Shared];
 
 /// A key taken apart.
 pub(crate) enum View<'a> {
@@ -72,12 +68,12 @@ impl Key {
     /// The one key of a `global` layer, which is also the key that requests with no key share.
     /// No text or address equals it.
     pub const SHARED: Key =
-        Key(Repr::Inline { kind: Kind::Shared, len: 0, bytes: Padded([0; INLINE]) });
+        Key { inline: Words([[0; 8]; WORDS]), shape: Kind::Shared as u64, long: None };
 
     /// An address, of which only the first `ipv6_prefix` bits count if it is IPv6. `Key::from`
     /// keeps 64, since one subscriber usually holds that much. An IPv4 address counts in full,
     /// also when it is written as `::ffff:192.0.2.1`.
-    #[inline]
+    #[inline(always)]
     pub fn address(address: IpAddr, ipv6_prefix: u8) -> Self {
         match address.to_canonical() {
             IpAddr::V4(v4) => Self::new(Kind::Address, &v4.octets()),
@@ -111,18 +107,16 @@ impl Key {
         [&[kind as u8], bytes].concat()
     }
 
-    #[inline]
+    #[inline(always)]
     fn new(kind: Kind, bytes: &[u8]) -> Self {
-        if bytes.len() > INLINE {
-            return Self(Repr::Heap { kind, bytes: bytes.into() });
-        }
-        let mut padded = [0; INLINE];
-        if bytes.len() <= 16 {
-            padded[..16].copy_from_slice(&load_short(bytes).to_le_bytes());
-        } else {
-            padded[..bytes.len()].copy_from_slice(bytes);
-        }
-        Self(Repr::Inline { kind, len: bytes.len() as u8, bytes: Padded(padded) })
+        let len = bytes.len();
+        let word = |index: usize| word_at(bytes, 8 * index).to_le_bytes();
+        let (words, shape, long) = match len {
+            ..=16 => ([word(0), word(1), [0; 8], [0; 8], [0; 8]], len, None),
+            17..=40 => ([word(0), word(1), word(2), word(3), word(4)], len, None),
+            _ => ([[0; 8]; WORDS], 0, Some(copy_long(bytes))),
+        };
+        Self { inline: Words(words), shape: (shape as u64) << 8 | kind as u64, long }
     }
 
     fn pair(first: &Key, second: &Key) -> Self {
@@ -137,14 +131,16 @@ impl Key {
 
     #[inline]
     fn parts(&self) -> (Kind, &[u8]) {
-        match &self.0 {
-            Repr::Inline { kind, len, bytes } => (*kind, &bytes.0[..usize::from(*len)]),
-            Repr::Heap { kind, bytes } => (*kind, bytes),
-        }
+        let inline = &self.inline.0.as_flattened()[..self.inline_len()];
+        (KINDS[self.shape as usize % KINDS.len()], self.long.as_ref().map_or(inline, |long| long))
+    }
+
+    #[inline]
+    fn inline_len(&self) -> usize {
+        (self.shape >> 8) as usize
     }
 
     pub(crate) fn view(&self) -> View<'_> {
-        const KINDS: [Kind; 4] = [Kind::Text, Kind::Address, Kind::Pair, Kind::Shared];
         match self.parts() {
             (Kind::Text, bytes) => View::Text(bytes),
             (Kind::Address, &[a, b, c, d]) => View::V4(Ipv4Addr::new(a, b, c, d)),
@@ -162,20 +158,28 @@ impl Key {
     }
 }
 
-/// Up to sixteen bytes as a little-endian number. Two overlapping loads keep the key in
-/// registers, where a copy of unknown length would be a call and a stalled load after it.
-#[inline]
-fn load_short(bytes: &[u8]) -> u128 {
+/// The eight bytes from `start` on, with zeros past the end. Loads that overlap do that without the
+/// call that a copy of unknown length would be.
+#[inline(always)]
+fn word_at(bytes: &[u8], start: usize) -> u64 {
     let len = bytes.len();
-    if let (Some(low), Some(high)) = (bytes.first_chunk(), bytes.last_chunk()) {
-        let high = u64::from_le_bytes(*high).checked_shr(8 * (16 - len as u32)).unwrap_or(0);
-        u128::from(u64::from_le_bytes(*low)) | u128::from(high) << 64
-    } else if let (Some(low), Some(high)) = (bytes.first_chunk(), bytes.last_chunk()) {
-        let high = u64::from(u32::from_le_bytes(*high)) << (8 * (len - 4));
-        u128::from(u64::from(u32::from_le_bytes(*low)) | high)
+    if let Some(whole) = bytes.get(start..).and_then(<[u8]>::first_chunk) {
+        u64::from_le_bytes(*whole)
+    } else if len <= start {
+        0
+    } else if let Some(last) = bytes.last_chunk() {
+        u64::from_le_bytes(*last) >> (8 * (start + 8 - len))
+    } else if let (Some(first), Some(last)) = (bytes.first_chunk(), bytes.last_chunk()) {
+        u64::from(u32::from_le_bytes(*first))
+            | u64::from(u32::from_le_bytes(*last)) << (8 * (len - 4))
     } else {
-        u128::from(bytes.iter().rev().fold(0, |word, &byte| word << 8 | u32::from(byte)))
+        bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte))
     }
+}
+
+#[cold]
+fn copy_long(bytes: &[u8]) -> Arc<Vec<u8>> {
+    Arc::new(bytes.to_vec())
 }
 
 /// Text is quoted and escaped, so a key cannot forge a log line.

@@ -1,6 +1,7 @@
 //! The way from an HTTP request to its response, which both layers share.
 
 use std::{
+    mem,
     pin::Pin,
     task::{Context, Poll, ready},
 };
@@ -10,17 +11,21 @@ use pin_project_lite::pin_project;
 use tower::Service;
 
 use super::{
-    body::{OwnBody, ResponseBody},
+    body::ResponseBody,
     held::{Held, Release, let_readiness_go},
+    responder::Answer,
 };
 use crate::limiter::BoxFuture;
 
 /// What an admitted request carries along to its response.
 pub(super) trait Pass {
+    /// Carries nothing.
+    const EMPTY: Self;
+
     fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>>;
 }
 
-pub(super) type Decision<P> = BoxFuture<Result<(Parts, P), Response<OwnBody>>>;
+pub(super) type Decision<P> = BoxFuture<Result<(Parts, P), Answer>>;
 
 pin_project! {
     #[project = Stage]
@@ -28,19 +33,19 @@ pin_project! {
     where
         S: Service<Request<B>>,
     {
-        Calling { #[pin] future: S::Future, pass: Option<P> },
-        Waiting { held: Box<Held<S, B, (Parts, P), Response<OwnBody>>> },
-        Answered { response: Option<Response<OwnBody>> },
+        Calling { #[pin] future: S::Future, pass: P },
+        Waiting { held: Box<Held<S, B, (Parts, P), Answer>> },
+        Answered { response: Option<Answer> },
     }
 }
 
 impl<S: Service<Request<B>> + Clone, B, P> Exchange<S, B, P> {
     #[inline(always)]
-    pub(super) fn call(ready: &mut S, parts: Parts, body: B, pass: P) -> Self {
-        Self::Calling { future: ready.call(Request::from_parts(parts, body)), pass: Some(pass) }
+    pub(super) fn calling(future: S::Future, pass: P) -> Self {
+        Self::Calling { future, pass }
     }
 
-    pub(super) fn answer(ready: &mut S, response: Response<OwnBody>) -> Self {
+    pub(super) fn answer(ready: &mut S, response: Answer) -> Self {
         let_readiness_go(ready);
         Self::Answered { response: Some(response) }
     }
@@ -58,27 +63,40 @@ where
 
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        const DONE: &str = "polled after completion";
-        loop {
-            let next = match self.as_mut().project() {
-                Stage::Calling { future, pass } => {
-                    let result = ready!(future.poll(cx));
-                    let pass = pass.take().expect(DONE);
-                    return Poll::Ready(result.map(|response| pass.finish(response)));
-                }
-                Stage::Answered { response } => {
-                    return Poll::Ready(Ok(response.take().expect(DONE).map(ResponseBody::own)));
-                }
-                Stage::Waiting { held } => match ready!(held.poll::<Request<B>>(cx))? {
-                    Release::Call(service, body, (parts, pass)) => Self::Calling {
-                        future: service.call(Request::from_parts(parts, body)),
-                        pass: Some(pass),
-                    },
-                    Release::Refuse(response) => Self::Answered { response: Some(response) },
-                },
-            };
-            self.set(next);
+        if !matches!(*self, Self::Calling { .. })
+            && let Some(answer) = ready!(self.as_mut().poll_decision(cx))?
+        {
+            return Poll::Ready(Ok(answer.map(ResponseBody::own)));
         }
+        let Stage::Calling { future, pass } = self.project() else {
+            unreachable!("it was admitted")
+        };
+        let result = ready!(future.poll(cx));
+        let pass = mem::replace(pass, P::EMPTY);
+        Poll::Ready(result.map(|response| pass.finish(response)))
+    }
+}
+
+impl<S: Service<Request<B>>, B, P> Exchange<S, B, P> {
+    /// Gives the layer's own answer, or else moves on to calling the service.
+    #[inline(never)]
+    fn poll_decision(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Answer>, S::Error>> {
+        let answer = match self.as_mut().project() {
+            Stage::Calling { .. } => None,
+            Stage::Answered { response } => Some(response.take().expect("polled after completion")),
+            Stage::Waiting { held } => match ready!(held.poll::<Request<B>>(cx))? {
+                Release::Call(service, body, (parts, pass)) => {
+                    let future = service.call(Request::from_parts(parts, body));
+                    self.set(Self::Calling { future, pass });
+                    None
+                }
+                Release::Refuse(answer) => Some(answer),
+            },
+        };
+        Poll::Ready(Ok(answer))
     }
 }
 

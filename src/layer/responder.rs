@@ -20,6 +20,9 @@ use crate::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
+/// Boxed, so that the future of an admitted request is small.
+pub(super) type Answer = Box<Response<OwnBody>>;
+
 type Custom = dyn Fn(&Refusal, &mut Head) -> Response<OwnBody> + Send + Sync;
 
 #[derive(Clone)]
@@ -44,7 +47,7 @@ impl Responder {
             Some(Arc::new(move |refusal, head| respond(refusal, head).map(OwnBody::custom)));
     }
 
-    pub(super) fn refuse(&self, refusal: &Refusal, head: &mut Head) -> Response<OwnBody> {
+    pub(super) fn refuse(&self, refusal: &Refusal, head: &mut Head) -> Answer {
         let reason = refusal.reason();
         let status = match reason {
             Reason::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
@@ -68,19 +71,19 @@ impl Responder {
                 .entry(RETRY_AFTER)
                 .or_insert_with(|| number(seconds(wait).max(1)));
         }
-        response
+        Box::new(response)
     }
 
     #[cold]
-    pub(super) fn report(&self, mistake: Mistake, head: &Head) -> Response<OwnBody> {
+    pub(super) fn report(&self, mistake: Mistake, head: &Head) -> Answer {
         // Once: every request makes the same mistake, and a flood must not flood the log.
         if !self.logged_mistake.swap(true, Relaxed) {
             tracing::error!(target: "tower_weir", "{}", mistake.fix());
         }
-        match grpc::content_type(head) {
+        Box::new(match grpc::content_type(head) {
             Some(content_type) => grpc::response(content_type, Code::Internal, mistake.fix(), None),
             None => problem(StatusCode::INTERNAL_SERVER_ERROR, mistake.fix(), None),
-        }
+        })
     }
 }
 
@@ -97,7 +100,7 @@ pub(super) fn number(value: u64) -> HeaderValue {
         Ok(small @ ..100) => {
             HeaderValue::from_static(&SMALL[2 * small + usize::from(small < 10)..2 * small + 2])
         }
-        _ => value.into(),
+        _ => HeaderValue::from_str(itoa::Buffer::new().format(value)).expect("digits"),
     }
 }
 

@@ -20,40 +20,56 @@ pub enum MissingKey {
 
 pub(super) type Extractor<T> = Arc<dyn Fn(&mut Head) -> T + Send + Sync>;
 
+/// Writes the key in place and says whether there is one. A key that is moved straight after it
+/// was built stalls the processor for about as long as a whole decision takes.
+type KeyWriter = Arc<dyn Fn(&mut Head, &mut Key) -> bool + Send + Sync>;
+
 #[derive(Clone, Default)]
 pub(super) struct Selector {
     /// `None` in a global limit.
-    key: Option<Extractor<Option<Key>>>,
+    key: Option<KeyWriter>,
     pub(super) exempt: Option<Extractor<bool>>,
     pub(super) missing: MissingKey,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Selection {
-    Count(Key),
+    Count,
     Skip,
     RefuseMissing,
 }
 
 impl Selector {
     pub(super) fn keyed<K: Into<Key>>(
-        key: impl Fn(&mut Head) -> Option<K> + Send + Sync + 'static,
+        find: impl Fn(&mut Head) -> Option<K> + Send + Sync + 'static,
     ) -> Self {
-        Self { key: Some(Arc::new(move |head| key(head).map(Into::into))), ..Self::default() }
+        let write = move |head: &mut Head, key: &mut Key| {
+            find(head).map(|found| *key = found.into()).is_some()
+        };
+        Self { key: Some(Arc::new(write)), ..Self::default() }
     }
 
+    /// Whether every request counts under [`Key::SHARED`], so that none has to be looked at.
+    #[inline]
+    pub(super) fn is_global(&self) -> bool {
+        self.key.is_none() && self.exempt.is_none()
+    }
+
+    /// `key` comes in as [`Key::SHARED`], and is replaced if the request has one of its own.
     #[inline(always)]
-    pub(super) fn select(&self, head: &mut Head) -> Selection {
+    pub(super) fn select(&self, head: &mut Head, key: &mut Key) -> Selection {
         if self.exempt.as_ref().is_some_and(|exempt| exempt(head)) {
             return Selection::Skip;
         }
-        let Some(key) = &self.key else { return Selection::Count(Key::SHARED) };
         head.lacks_path_param = false;
-        match (key(head), self.missing) {
-            (Some(key), _) => Selection::Count(key),
-            (None, _) if head.lacks_path_param => Selection::Skip,
-            (None, MissingKey::Share) => Selection::Count(Key::SHARED),
-            (None, MissingKey::Pass) => Selection::Skip,
-            (None, MissingKey::Refuse) => Selection::RefuseMissing,
+        if self.key.as_ref().is_none_or(|write| write(head, key)) {
+            return Selection::Count;
+        }
+        match self.missing {
+            _ if head.lacks_path_param => Selection::Skip,
+            MissingKey::Share => Selection::Count,
+            MissingKey::Pass => Selection::Skip,
+            MissingKey::Refuse => Selection::RefuseMissing,
         }
     }
 }

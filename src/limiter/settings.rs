@@ -59,23 +59,17 @@ impl<T: Copy + PartialEq> Settings<T> {
         &self.built_in
     }
 
-    /// The first that exists: set for the key, given for the request, set for the limiter, built
-    /// in. `copy` holds it where it cannot be borrowed.
+    /// The built-in value, while nothing has been set.
     #[inline]
-    pub(super) fn resolve<'a>(
-        &'a self,
-        key: Option<Fingerprint>,
-        given: Option<&'a T>,
-        copy: &'a mut Option<T>,
-    ) -> &'a T {
-        if self.any_known.load(Ordering::Acquire) {
-            *copy = self.look_up(key, given.is_none());
-        }
-        copy.as_ref().or(given).unwrap_or(&self.built_in)
+    pub(super) fn unchanged(&self) -> Option<&T> {
+        (!self.any_known.load(Ordering::Acquire)).then_some(&self.built_in)
     }
 
+    /// The first that exists: set for the key, given for the request, set for the limiter, built in.
+    #[inline]
     pub(super) fn get(&self, key: Option<Fingerprint>, given: Option<&T>) -> T {
-        *self.resolve(key, given, &mut None)
+        let set = self.unchanged().is_none().then(|| self.look_up(key, given.is_none()));
+        set.flatten().unwrap_or(*given.unwrap_or(&self.built_in))
     }
 
     #[inline(never)]

@@ -128,6 +128,11 @@ impl Quota {
         self.rate.count == 0
     }
 
+    #[inline]
+    pub(crate) fn is_bucket(&self) -> bool {
+        matches!(self.algorithm, Algorithm::Bucket { .. })
+    }
+
     /// Whether requests wait even when the caller did not ask to.
     #[inline]
     pub(crate) fn has_queue(&self) -> bool {

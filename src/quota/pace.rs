@@ -44,7 +44,10 @@ impl Pace {
 
     #[inline]
     pub(crate) fn whole_tokens(&self, parts: u128) -> u64 {
-        (parts / u128::from(self.nanos)) as u64
+        match u64::try_from(parts) {
+            Ok(parts) => parts / self.nanos,
+            Err(_) => (parts / u128::from(self.nanos)) as u64,
+        }
     }
 
     /// Rounded up: a client that comes back a moment early is refused again.

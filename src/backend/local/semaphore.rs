@@ -50,6 +50,12 @@ struct Place {
 }
 
 impl Semaphore {
+    fn take(&mut self, limit: usize) -> bool {
+        let is_free = self.held + self.waiters() < limit;
+        self.held += usize::from(is_free);
+        is_free
+    }
+
     fn waiters(&self) -> usize {
         self.queue.as_ref().map_or(0, |queue| queue.places.len())
     }
@@ -65,6 +71,7 @@ impl Semaphore {
         self.queue.take_if(|queue| queue.places.is_empty());
     }
 
+    #[inline(never)]
     fn wake_due(&mut self) -> SmallVec<[Waker; 2]> {
         let places = self.queue.iter_mut().flat_map(|queue| queue.places.values_mut());
         (self.held..)
@@ -78,7 +85,21 @@ impl Semaphore {
     }
 }
 
+#[inline(always)]
+fn find_or_make(semaphores: &mut HashTable<Semaphore>, key: Fingerprint) -> &mut Semaphore {
+    let entry = semaphores.entry(key.bits(), |other| other.key == key, |other| other.key.bits());
+    entry.or_insert_with(|| Semaphore { key, held: 0, queue: None }).into_mut()
+}
+
 impl Shard {
+    fn take(&self, key: Fingerprint, limit: usize) -> bool {
+        limit > 0 && find_or_make(&mut lock(&self.0), key).take(limit)
+    }
+
+    fn release(&self, key: Fingerprint) {
+        self.update(key, |semaphore| semaphore.held -= 1);
+    }
+
     /// Changes the semaphore, then wakes whoever may enter, or forgets it if it is unused.
     #[inline]
     fn update<T>(&self, key: Fingerprint, change: impl FnOnce(&mut Semaphore) -> T) -> Option<T> {
@@ -107,27 +128,20 @@ impl Semaphores {
         Self((0..SHARDS).map(|_| Arc::default()).collect())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn try_enter(&self, key: Fingerprint, limit: usize) -> Option<Slot> {
-        match self.enter(key, limit, 0) {
-            Entry::Held(slot) => Some(slot),
-            _ => None,
-        }
+        let shard = &self.0[key.shard(SHARDS)];
+        shard.take(key, limit).then(|| Slot::local(LocalSlot { shard: Arc::clone(shard), key }))
     }
 
-    #[inline(always)]
     pub(crate) fn enter(&self, key: Fingerprint, limit: usize, max_waiters: usize) -> Entry {
         if limit == 0 {
             return Entry::Closed;
         }
         let shard = &self.0[key.shard(SHARDS)];
         let mut semaphores = lock(&shard.0);
-        let semaphore = semaphores
-            .entry(key.bits(), |other| other.key == key, |other| other.key.bits())
-            .or_insert_with(|| Semaphore { key, held: 0, queue: None })
-            .into_mut();
-        if semaphore.held + semaphore.waiters() < limit {
-            semaphore.held += 1;
+        let semaphore = find_or_make(&mut semaphores, key);
+        if semaphore.take(limit) {
             return Entry::Held(Slot::local(LocalSlot { shard: Arc::clone(shard), key }));
         }
         if semaphore.waiters() >= max_waiters {
@@ -149,7 +163,7 @@ pub(in crate::backend) struct LocalSlot {
 impl Drop for LocalSlot {
     #[inline]
     fn drop(&mut self) {
-        self.shard.update(self.key, |semaphore| semaphore.held -= 1);
+        self.shard.release(self.key);
     }
 }
 

@@ -4,10 +4,10 @@ use hashbrown::HashTable;
 
 use super::eviction::{Evictor, Now};
 use crate::{
-    algorithm::{Outcome, State, Step, Verdict},
+    algorithm::{Outcome, Owed, State, Step, Verdict},
     clock::Clock,
     key::Fingerprint,
-    quota::SECOND,
+    quota::{Quota, SECOND},
     sync::{
         Mutex,
         atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
@@ -110,7 +110,23 @@ impl Table {
         self.usage.evictions.load(Relaxed)
     }
 
+    /// [`State::take_from_bucket`], for a key that the table holds.
     #[inline(always)]
+    pub(crate) fn take_from_bucket(
+        &self,
+        key: Fingerprint,
+        quota: &Quota,
+        cost: u64,
+    ) -> Option<Owed> {
+        if !quota.is_bucket() {
+            return None;
+        }
+        let now = self.clock.steady_nanos();
+        let mut rows = lock(&self.shards[key.shard(self.shards.len())].0);
+        let row = rows.find_mut(key.bits(), |row| row.id() == key.bits())?;
+        row.state.take_from_bucket(quota, cost, now)
+    }
+
     pub(crate) fn run(&self, key: Fingerprint, step: &Step<'_>) -> (Outcome, Growth) {
         // Read before the lock is taken. A step copes with a time that is slightly stale.
         let now = match step.quota.follows_calendar() {

@@ -1,6 +1,6 @@
 //! Rate decisions: what is sent to the rate script, and what its replies mean.
 
-use std::{sync::Arc, time::Duration};
+use std::{iter, sync::Arc, time::Duration};
 
 use redis::{Cmd, Value};
 
@@ -95,17 +95,15 @@ impl Call for RateCall {
             command.arg(format!("{key}:refund:{id}"));
         }
         command.arg(server.time_argument());
-        let (mut previous, mut text) = (None, String::new());
-        for (call, times) in runs() {
-            if previous.replace((&call.asked, times)) != Some((&call.asked, times)) {
-                text = write_request(&call.asked, times);
-            }
-            command.arg(&text);
+        let mut requests = runs().map(|(call, times)| (&call.asked, times)).peekable();
+        while let Some(request) = requests.next() {
+            let keys = 1 + iter::from_fn(|| requests.next_if_eq(&request)).count();
+            command.arg(write_request(request.0, keys, request.1));
         }
     }
 }
 
-fn write_request(asked: &Asked, times: usize) -> String {
+fn write_request(asked: &Asked, keys: usize, times: usize) -> String {
     let Asked { quota, op, cost, patience, wants_details } = asked;
     let mut flags = match (wants_details, patience.in_queue_only) {
         (false, false) => "-",
@@ -129,7 +127,7 @@ fn write_request(asked: &Asked, times: usize) -> String {
         }
     };
     let longest_wait = patience.nanos.min(MAX_NANOS);
-    format!("{operation} {cost} {longest_wait} {times} {flags} {}", write_quota(quota))
+    format!("{keys} {times} {operation} {cost} {longest_wait} {flags} {}", write_quota(quota))
 }
 
 fn read_outcome(reply: &Value, asked_under: &Quota) -> Option<Outcome> {

@@ -9,6 +9,7 @@ use crate::error::Error;
 
 pub(super) static RATE: LazyLock<Script> = LazyLock::new(|| {
     Script::new(concat!(
+        include_str!("scripts/rate/0-batch.lua"),
         include_str!("scripts/rate/1-arithmetic.lua"),
         include_str!("scripts/rate/2-meter.lua"),
         include_str!("scripts/rate/3-bucket.lua"),

@@ -48,32 +48,44 @@ where
     #[inline]
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let Self { inner, policy } = self;
-        let (parts, body) = request.into_parts();
-        let mut head = Head::from(parts);
-        let selection = policy.selector.select(&mut head);
-        if let Some(mistake) = head.mistake.get() {
-            let exchange = Exchange::answer(inner, policy.responder.report(mistake, &head));
-            return ConcurrencyFuture { exchange };
+        if policy.selector.is_global()
+            && let Some(permit) = policy.limiter.take_free_slot(&Key::SHARED)
+        {
+            return ConcurrencyFuture { exchange: Exchange::calling(inner.call(request), permit) };
         }
-        let limiter = &policy.limiter;
-        let decision = match selection {
-            Selection::Skip => Ok(Permit::UNCOUNTED),
-            Selection::RefuseMissing => {
-                limiter.enforce(Refusal::new(limiter.checked_name(), Reason::MissingKey))
-            }
-            Selection::Count(key) => match limiter.enter_at_once(&key, policy.longest_wait) {
-                Some(decision) => decision,
-                None => {
-                    let exchange = Exchange::wait(inner, body, decide_later(policy, key, head));
-                    return ConcurrencyFuture { exchange };
-                }
-            },
-        };
-        let exchange = match decision {
-            Ok(permit) => Exchange::call(inner, head.parts, body, permit),
-            Err(refusal) => Exchange::answer(inner, policy.responder.refuse(&refusal, &mut head)),
-        };
-        ConcurrencyFuture { exchange }
+        ConcurrencyFuture { exchange: decide(inner, policy, request) }
+    }
+}
+
+#[inline(never)]
+fn decide<S, B>(
+    inner: &mut S,
+    policy: &Arc<LayerPolicy>,
+    request: Request<B>,
+) -> Exchange<S, B, Permit>
+where
+    S: Service<Request<B>> + Clone,
+{
+    let (parts, body) = request.into_parts();
+    let (mut head, mut key) = (Head::from(parts), Key::SHARED);
+    let selection = policy.selector.select(&mut head, &mut key);
+    if let Some(mistake) = head.mistake.get() {
+        return Exchange::answer(inner, policy.responder.report(mistake, &head));
+    }
+    let limiter = &policy.limiter;
+    let decision = match selection {
+        Selection::Skip => Ok(Permit::UNCOUNTED),
+        Selection::RefuseMissing => {
+            limiter.enforce(Refusal::new(limiter.checked_name(), Reason::MissingKey))
+        }
+        Selection::Count => match limiter.enter_at_once(&key, policy.longest_wait) {
+            Some(decision) => decision,
+            None => return Exchange::wait(inner, body, decide_later(policy, key, head)),
+        },
+    };
+    match decision {
+        Ok(permit) => Exchange::calling(inner.call(Request::from_parts(head.parts, body)), permit),
+        Err(refusal) => Exchange::answer(inner, policy.responder.refuse(&refusal, &mut head)),
     }
 }
 
@@ -89,6 +101,8 @@ fn decide_later(policy: &Arc<LayerPolicy>, key: Key, mut head: Head) -> Decision
 }
 
 impl Pass for Permit {
+    const EMPTY: Self = Self::UNCOUNTED;
+
     #[inline(always)]
     fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
         response.map(|body| ResponseBody::inner(body, self))

@@ -1,9 +1,9 @@
 //! Headers that tell a client what is left of its quotas.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, iter};
 
+use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, header::RETRY_AFTER};
-use smallvec::SmallVec;
 
 use super::rule::PlacedRule;
 use crate::{
@@ -40,11 +40,13 @@ pub enum QuotaHeaders {
     XRateLimit,
 }
 
-/// One item of `RateLimit-Policy`.
+/// What the headers say of a quota, whatever is left of it.
 #[derive(Clone)]
 pub(super) struct Policy {
     quota: Quota,
+    /// Of `RateLimit-Policy`. It starts with the quoted name.
     item: HeaderValue,
+    capacity: HeaderValue,
 }
 
 impl Policy {
@@ -54,118 +56,129 @@ impl Policy {
         let window = period.div_ceil(SECOND);
         let count =
             (count * u128::from(window * SECOND) / u128::from(period)).min(Quota::MAX_COUNT.into());
-        Self { quota, item: value(format!("{};q={count};w={window}", name.quoted()).as_bytes()) }
+        let item = value(format!("{};q={count};w={window}", name.quoted()).into());
+        Self { quota, item, capacity: number(quota.capacity()) }
     }
 }
 
-/// What one layer has to say in the headers of one response.
-pub(super) struct Stamp {
-    dialect: QuotaHeaders,
-    items: SmallVec<[Item; 1]>,
-}
+/// What one layer has to say in the headers of one response: an item for each limiter. It is one
+/// pointer, so that a response without it carries next to nothing.
+pub(super) struct Stamp(Box<Item>);
 
 struct Item {
-    /// The policy, which starts with the quoted name, or the value of `X-RateLimit-Limit`.
+    dialect: QuotaHeaders,
+    /// The policy's item or its capacity, as the dialect needs.
     limit: HeaderValue,
     name_len: usize,
     remaining: u64,
     seconds: u64,
+    next: Option<Stamp>,
 }
 
 impl Stamp {
-    pub(super) fn new(dialect: QuotaHeaders) -> Self {
-        Self { dialect, items: SmallVec::new() }
+    /// Goes in front of `next`.
+    #[inline(always)]
+    pub(super) fn new(
+        dialect: QuotaHeaders,
+        rule: &PlacedRule,
+        budget: &Budget,
+        next: Option<Self>,
+    ) -> Self {
+        let name = rule.limiter.checked_name();
+        let unusual =
+            (budget.quota != rule.usual_policy.quota).then(|| Policy::new(name, budget.quota));
+        let policy = unusual.as_ref().unwrap_or(&rule.usual_policy);
+        let wait = if budget.remaining == 0 { budget.retry_after } else { budget.reset_after };
+        Self(Box::new(Item {
+            dialect,
+            limit: if dialect == QuotaHeaders::XRateLimit {
+                &policy.capacity
+            } else {
+                &policy.item
+            }
+            .clone(),
+            name_len: name.quoted().len(),
+            remaining: budget.remaining.min(Quota::MAX_COUNT),
+            seconds: wait.div_ceil(SECOND),
+            next,
+        }))
     }
 
-    #[inline]
-    pub(super) fn one(dialect: QuotaHeaders, rule: &PlacedRule, budget: &Budget) -> Self {
-        Self { dialect, items: SmallVec::from_buf([Item::new(dialect, rule, budget)]) }
-    }
-
-    pub(super) fn add(&mut self, rule: &PlacedRule, budget: &Budget) {
-        self.items.push(Item::new(self.dialect, rule, budget));
-    }
-
-    pub(super) fn apply(mut self, headers: &mut HeaderMap) {
+    pub(super) fn apply(self, headers: &mut HeaderMap) {
+        let mut longest = u64::MAX;
         if let Some(retry_after) = read_number(headers, &RETRY_AFTER) {
             // Coming back is no use while any limit is spent, whichever one refused.
-            let spent = self.items.iter().filter(|item| item.remaining == 0);
-            let longest = spent.map(|item| item.seconds).fold(retry_after, u64::max);
+            let items = iter::successors(Some(&self), |stamp| stamp.0.next.as_ref());
+            let spent = items.filter(|stamp| stamp.0.remaining == 0);
+            longest = spent.map(|stamp| stamp.0.seconds).fold(retry_after, u64::max);
             if longest > retry_after {
                 headers.insert(RETRY_AFTER, number(longest));
             }
-            self.items.iter_mut().for_each(|item| item.seconds = item.seconds.min(longest));
         }
-        match self.dialect {
-            QuotaHeaders::Draft12 => self.apply_draft(headers, b";a=", b";w="),
-            QuotaHeaders::Draft8 => self.apply_draft(headers, b";r=", b";t="),
-            QuotaHeaders::XRateLimit => self.apply_trio(headers),
-        }
-    }
-
-    fn apply_trio(self, headers: &mut HeaderMap) {
-        let tightness = |remaining: u64, seconds: u64| (remaining, Reverse(seconds));
-        let inner = read_number(headers, &REMAINING)
-            .map(|remaining| tightness(remaining, read_number(headers, &RESET).unwrap_or(0)));
-        let ours =
-            self.items.into_iter().map(|item| (tightness(item.remaining, item.seconds), item));
-        if let Some((tightest, item)) = ours.min_by_key(|(tightness, _)| *tightness)
-            && inner.is_none_or(|inner| tightest < inner)
-        {
-            headers.insert(LIMIT, item.limit);
-            headers.insert(REMAINING, number(item.remaining));
-            headers.insert(RESET, number(item.seconds));
-        }
-    }
-
-    /// Each field is kept on one line, since many clients read only the first.
-    fn apply_draft(self, headers: &mut HeaderMap, remaining: &[u8; 3], seconds: &[u8; 3]) {
-        for item in self.items {
-            let (name, parameters) = item.limit.as_bytes().split_at(item.name_len);
-            let mut state = SmallVec::<[u8; 128]>::new();
-            let mut policy = None;
-            if headers.contains_key(POLICY) || headers.contains_key(RATE_LIMIT) {
-                let (policies, states) = (joined(headers, &POLICY), joined(headers, &RATE_LIMIT));
-                let name = unique(name, &[&policies[..], &states].concat());
-                policy = Some(value(&[&policies, &name, parameters].concat()));
-                state.extend_from_slice(&states);
-                state.extend_from_slice(&name);
-            } else {
-                state.extend_from_slice(name);
+        let mut next = Some(self);
+        while let Some(Self(mut item)) = next {
+            (next, item.seconds) = (item.next.take(), item.seconds.min(longest));
+            match item.dialect {
+                QuotaHeaders::Draft12 => item.write_draft(headers, b";a=", b";w="),
+                QuotaHeaders::Draft8 => item.write_draft(headers, b";r=", b";t="),
+                QuotaHeaders::XRateLimit => item.write_trio(headers),
             }
-            for (label, figure) in [(remaining, item.remaining), (seconds, item.seconds)] {
-                state.extend_from_slice(label);
-                state.extend_from_slice(itoa::Buffer::new().format(figure).as_bytes());
-            }
-            headers.insert(POLICY, policy.unwrap_or(item.limit));
-            headers.insert(RATE_LIMIT, value(&state));
         }
     }
 }
 
 impl Item {
-    #[inline]
-    fn new(dialect: QuotaHeaders, rule: &PlacedRule, budget: &Budget) -> Self {
-        let name = rule.limiter.checked_name();
-        let limit = match dialect {
-            QuotaHeaders::XRateLimit => number(budget.quota.capacity()),
-            _ if budget.quota == rule.usual_policy.quota => rule.usual_policy.item.clone(),
-            _ => Policy::new(name, budget.quota).item,
+    /// Leaves the headers to an earlier limiter that has less left.
+    #[inline(always)]
+    fn write_trio(self, headers: &mut HeaderMap) {
+        let is_tighter = read_number(headers, &REMAINING).is_none_or(|remaining| {
+            let seconds = read_number(headers, &RESET).unwrap_or(0);
+            (self.remaining, Reverse(self.seconds)) < (remaining, Reverse(seconds))
+        });
+        if is_tighter {
+            headers.insert(LIMIT, self.limit);
+            headers.insert(REMAINING, number(self.remaining));
+            headers.insert(RESET, number(self.seconds));
+        }
+    }
+
+    /// Each field is kept on one line, since many clients read only the first.
+    #[inline(always)]
+    fn write_draft(self, headers: &mut HeaderMap, remaining: &[u8; 3], seconds: &[u8; 3]) {
+        let (name, parameters) = self.limit.as_bytes().split_at(self.name_len);
+        let (mut left, mut time) = (itoa::Buffer::new(), itoa::Buffer::new());
+        let (left, time) =
+            (left.format(self.remaining).as_bytes(), time.format(self.seconds).as_bytes());
+        let state = |start: &[u8]| {
+            let mut line = Vec::with_capacity(start.len() + left.len() + time.len() + 6);
+            line.extend_from_slice(start);
+            line.extend_from_slice(remaining);
+            line.extend_from_slice(left);
+            line.extend_from_slice(seconds);
+            line.extend_from_slice(time);
+            value(line)
         };
-        let wait = if budget.remaining == 0 { budget.retry_after } else { budget.reset_after };
-        Self {
-            limit,
-            name_len: name.quoted().len(),
-            remaining: budget.remaining.min(Quota::MAX_COUNT),
-            seconds: wait.div_ceil(SECOND),
+        if !headers.is_empty() && (headers.contains_key(POLICY) || headers.contains_key(RATE_LIMIT))
+        {
+            let (policies, states) = (joined(headers, &POLICY), joined(headers, &RATE_LIMIT));
+            let name = unique(name, &[&policies[..], &states].concat());
+            headers.insert(POLICY, value([&policies, &name, parameters].concat()));
+            headers.insert(RATE_LIMIT, state(&[states, name].concat()));
+        } else {
+            let state = state(name);
+            headers.insert(POLICY, self.limit);
+            headers.insert(RATE_LIMIT, state);
         }
     }
 }
 
-fn value(bytes: &[u8]) -> HeaderValue {
-    HeaderValue::from_bytes(bytes).expect("made of a checked name, numbers and other header values")
+#[inline(always)]
+fn value(bytes: Vec<u8>) -> HeaderValue {
+    HeaderValue::from_maybe_shared(Bytes::from(bytes))
+        .expect("a checked name, numbers and other header values")
 }
 
+#[inline]
 fn read_number(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
     headers.get(name)?.to_str().ok()?.parse().ok()
 }

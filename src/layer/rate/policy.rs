@@ -2,7 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
-use http::{Response, StatusCode};
+use http::StatusCode;
 
 use super::{
     Charges, QuotaHeaders, Rule,
@@ -10,12 +10,17 @@ use super::{
     rule::{Demand, PlacedRule},
 };
 use crate::{
-    algorithm::{Budget, Patience},
+    algorithm::{Budget, Owed, Patience},
     error::Error,
-    layer::{body::OwnBody, exchange::Decision, head::Head, responder::Responder},
+    layer::{
+        exchange::Decision,
+        head::Head,
+        responder::{Answer, Responder},
+        selector::Selection,
+    },
     limiter::rate::{Booking, Claim, Terms},
     name::Name,
-    refusal::Refusal,
+    refusal::{Reason, Refusal},
 };
 
 #[derive(Clone)]
@@ -29,7 +34,7 @@ pub(super) struct LayerPolicy {
 
 pub(super) enum Ruling {
     Admit(Option<Stamp>),
-    Answer(Response<OwnBody>),
+    Answer(Answer),
     /// It takes I/O or a wait.
     Later(Box<Booking>),
 }
@@ -55,27 +60,32 @@ impl LayerPolicy {
         })
     }
 
+    /// The only rule, if a request can be decided by it with no booking.
     #[inline]
-    pub(super) fn rule_on(&self, head: &mut Head) -> Ruling {
+    pub(super) fn lone_rule(&self) -> Option<&PlacedRule> {
         match &*self.rules {
-            [rule] if !self.exposes_charges => self.rule_by_one(rule, head),
-            _ => self.rule_by_all(head),
+            [rule] if !self.exposes_charges => Some(rule),
+            _ => None,
         }
     }
 
-    /// One rule has nothing to take back, so it needs no booking.
+    /// The commonest request of all. `None` has charged nothing, and calls for `rule_by_one`.
     #[inline(always)]
-    fn rule_by_one(&self, rule: &PlacedRule, head: &mut Head) -> Ruling {
-        let demand = rule.demand(head);
-        if let Some(mistake) = head.mistake.get() {
-            return Ruling::Answer(self.responder.report(mistake, head));
+    pub(super) fn take_usual(rule: &PlacedRule, demand: &Demand, head: &Head) -> Option<Owed> {
+        let is_usual = demand.selection == Selection::Count
+            && demand.quota.is_none()
+            && head.mistake.get().is_none();
+        if is_usual { rule.limiter.take_usual(&demand.key, demand.cost) } else { None }
+    }
+
+    /// One rule has nothing to take back, so it needs no booking.
+    pub(super) fn rule_by_one(&self, rule: &PlacedRule, demand: Demand, head: &mut Head) -> Ruling {
+        match self.is_counted(rule, &demand, head) {
+            Ok(true) => {}
+            Ok(false) => return Ruling::Admit(None),
+            Err(answer) => return Ruling::Answer(answer),
         }
-        let Demand { key, cost, quota } = match demand {
-            Ok(Some(demand)) => demand,
-            Ok(None) => return Ruling::Admit(None),
-            Err(refusal) => return Ruling::Answer(self.responder.refuse(&refusal, head)),
-        };
-        let limiter = &rule.limiter;
+        let (limiter, Demand { key, cost, quota, .. }) = (&rule.limiter, demand);
         match limiter.decide_at_once(
             &key,
             cost,
@@ -83,31 +93,26 @@ impl LayerPolicy {
             self.patience,
             self.dialect.is_some(),
         ) {
-            Some((Ok(()), budget)) => Ruling::Admit(
-                self.dialect
-                    .zip(budget)
-                    .map(|(dialect, budget)| Stamp::one(dialect, rule, &budget)),
-            ),
+            Some((Ok(()), budget)) => {
+                Ruling::Admit(budget.and_then(|budget| self.stamp(rule, &budget, None)))
+            }
             Some((Err(refusal), budget)) => Ruling::Answer(self.refuse(&refusal, budget, head)),
             None => Ruling::Later(Box::new(Booking::new([Claim::new(limiter, key, cost, quota)]))),
         }
     }
 
     /// Every closure runs before anything is charged, so one that panics leaves no charge behind.
-    #[inline(never)]
-    fn rule_by_all(&self, head: &mut Head) -> Ruling {
+    pub(super) fn rule_by_all(&self, head: &mut Head) -> Ruling {
         let mut booking = Booking::new([]);
         for rule in &*self.rules {
-            let demand = rule.demand(head);
-            if let Some(mistake) = head.mistake.get() {
-                return Ruling::Answer(self.responder.report(mistake, head));
-            }
-            match demand {
-                Ok(Some(Demand { key, cost, quota })) => {
-                    booking.add(Claim::new(&rule.limiter, key, cost, quota));
+            let mut demand = Demand::UNREAD;
+            rule.read(head, &mut demand);
+            match self.is_counted(rule, &demand, head) {
+                Ok(true) => {
+                    booking.add(Claim::new(&rule.limiter, demand.key, demand.cost, demand.quota))
                 }
-                Ok(None) => {}
-                Err(refusal) => return Ruling::Answer(self.responder.refuse(&refusal, head)),
+                Ok(false) => {}
+                Err(answer) => return Ruling::Answer(answer),
             }
         }
         match booking.book_at_once(self.terms()) {
@@ -134,6 +139,30 @@ impl LayerPolicy {
         })
     }
 
+    fn is_counted(
+        &self,
+        rule: &PlacedRule,
+        demand: &Demand,
+        head: &mut Head,
+    ) -> Result<bool, Answer> {
+        if let Some(mistake) = head.mistake.get() {
+            return Err(self.responder.report(mistake, head));
+        }
+        if demand.selection == Selection::RefuseMissing {
+            let refusal = Refusal::new(rule.limiter.checked_name(), Reason::MissingKey);
+            rule.limiter
+                .enforce(refusal)
+                .map_err(|refusal| self.responder.refuse(&refusal, head))?;
+        }
+        Ok(demand.selection == Selection::Count)
+    }
+
+    /// Out of line, so that a layer without quota headers carries none of their code.
+    #[inline(never)]
+    pub(super) fn stamp_usual(&self, rule: &PlacedRule, owed: Owed) -> Option<Stamp> {
+        self.stamp(rule, &owed.budget(rule.limiter.built_in_quota()), None)
+    }
+
     fn terms(&self) -> Terms {
         Terms {
             wants_details: self.dialect.is_some() || self.exposes_charges,
@@ -143,9 +172,9 @@ impl LayerPolicy {
 
     fn admit(&self, mut booking: Booking, head: &mut Head) -> Option<Stamp> {
         booking.keep();
-        let budgets =
-            booking.claims().iter().filter_map(|claim| Some((claim.name(), claim.budget()?)));
-        let stamp = self.stamp(budgets);
+        let claims = booking.claims().iter().rev();
+        let stamp =
+            claims.fold(None, |next, claim| self.stamp_by_name(claim.name(), claim.budget(), next));
         if self.exposes_charges {
             head.parts.extensions.get_or_insert_default::<Charges>().add(booking.into_claims());
         }
@@ -153,29 +182,36 @@ impl LayerPolicy {
     }
 
     #[inline(never)]
-    fn refuse(
-        &self,
-        refusal: &Refusal,
-        budget: Option<Budget>,
-        head: &mut Head,
-    ) -> Response<OwnBody> {
+    fn refuse(&self, refusal: &Refusal, budget: Option<Budget>, head: &mut Head) -> Answer {
         let mut response = self.responder.refuse(refusal, head);
-        if let Some(stamp) = self.stamp(budget.map(|budget| (refusal.name(), budget))) {
+        if let Some(stamp) = self.stamp_by_name(refusal.name(), budget, None) {
             stamp.apply(response.headers_mut());
         }
         response
     }
 
-    /// A dry run is nothing for clients to slow down for, so it is left out.
-    fn stamp<'a>(&self, budgets: impl IntoIterator<Item = (&'a Name, Budget)>) -> Option<Stamp> {
-        let mut stamp = Stamp::new(self.dialect?);
-        for (name, budget) in budgets {
-            let rule = self.rules.iter().find(|rule| rule.limiter.checked_name() == name);
-            if let Some(rule) = rule.filter(|rule| !rule.limiter.is_dry_run()) {
-                stamp.add(rule, &budget);
-            }
+    fn stamp_by_name(
+        &self,
+        name: &Name,
+        budget: Option<Budget>,
+        next: Option<Stamp>,
+    ) -> Option<Stamp> {
+        let rule = || self.rules.iter().find(|rule| rule.limiter.checked_name() == name);
+        match budget.and_then(|budget| Some((rule()?, budget))) {
+            Some((rule, budget)) => self.stamp(rule, &budget, next),
+            None => next,
         }
-        Some(stamp)
+    }
+
+    /// A dry run is nothing for clients to slow down for, so it is left out.
+    #[inline(always)]
+    fn stamp(&self, rule: &PlacedRule, budget: &Budget, next: Option<Stamp>) -> Option<Stamp> {
+        match self.dialect {
+            Some(dialect) if !rule.limiter.is_dry_run() => {
+                Some(Stamp::new(dialect, rule, budget, next))
+            }
+            _ => next,
+        }
     }
 }
 

@@ -10,7 +10,6 @@ use crate::{
     },
     limiter::rate::RateLimiter,
     quota::Quota,
-    refusal::{Reason, Refusal},
 };
 
 /// Ties a limiter to a key, for [`RateLimitLayer::all`](crate::RateLimitLayer::all).
@@ -111,27 +110,30 @@ pub(super) struct PlacedRule {
 
 /// What a request asks of one rule.
 pub(super) struct Demand {
+    pub(super) selection: Selection,
     pub(super) key: Key,
     pub(super) cost: u64,
     pub(super) quota: Option<Quota>,
 }
 
+impl Demand {
+    pub(super) const UNREAD: Self =
+        Self { selection: Selection::Skip, key: Key::SHARED, cost: 1, quota: None };
+}
+
 impl PlacedRule {
-    /// `Ok(None)` where the rule does not apply.
+    /// Fills in a demand that comes in as [`Demand::UNREAD`].
     #[inline(always)]
-    pub(super) fn demand(&self, head: &mut Head) -> Result<Option<Demand>, Refusal> {
+    pub(super) fn read(&self, head: &mut Head, demand: &mut Demand) {
         let Reading { selector, cost, quota } = &self.reading;
-        match selector.select(head) {
-            Selection::Count(key) => Ok(Some(Demand {
-                key,
-                cost: cost.as_ref().map_or(1, |cost| cost(head)),
-                quota: quota.as_ref().and_then(|quota| quota(head)),
-            })),
-            Selection::RefuseMissing if head.mistake.get().is_none() => {
-                let refusal = Refusal::new(self.limiter.checked_name(), Reason::MissingKey);
-                self.limiter.enforce(refusal).map(|()| None)
+        demand.selection = selector.select(head, &mut demand.key);
+        if demand.selection == Selection::Count {
+            if let Some(cost) = cost {
+                demand.cost = cost(head);
             }
-            Selection::RefuseMissing | Selection::Skip => Ok(None),
+            if let Some(quota) = quota {
+                demand.quota = quota(head);
+            }
         }
     }
 }

@@ -9,6 +9,7 @@ use tower::Service;
 use super::{
     headers::Stamp,
     policy::{LayerPolicy, Ruling},
+    rule::Demand,
 };
 use crate::{
     layer::{
@@ -49,11 +50,26 @@ where
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (parts, body) = request.into_parts();
         let mut head = Head::from(parts);
-        let exchange = match self.policy.rule_on(&mut head) {
-            Ruling::Admit(stamp) => Exchange::call(&mut self.inner, head.parts, body, stamp),
-            Ruling::Answer(response) => Exchange::answer(&mut self.inner, response),
+        let Self { inner, policy } = self;
+        let ruling = if let Some(rule) = policy.lone_rule() {
+            let mut demand = Demand::UNREAD;
+            rule.read(&mut head, &mut demand);
+            if let Some(owed) = LayerPolicy::take_usual(rule, &demand, &head) {
+                let stamp = policy.dialect.and_then(|_| policy.stamp_usual(rule, owed));
+                let future = inner.call(Request::from_parts(head.parts, body));
+                return RateLimitFuture { exchange: Exchange::calling(future, stamp) };
+            }
+            policy.rule_by_one(rule, demand, &mut head)
+        } else {
+            policy.rule_by_all(&mut head)
+        };
+        let exchange = match ruling {
+            Ruling::Admit(stamp) => {
+                Exchange::calling(inner.call(Request::from_parts(head.parts, body)), stamp)
+            }
+            Ruling::Answer(response) => Exchange::answer(inner, response),
             Ruling::Later(booking) => {
-                Exchange::wait(&mut self.inner, body, self.policy.decide_later(*booking, head))
+                Exchange::wait(inner, body, policy.decide_later(*booking, head))
             }
         };
         RateLimitFuture { exchange }
@@ -61,11 +77,14 @@ where
 }
 
 impl Pass for Option<Stamp> {
+    const EMPTY: Self = None;
+
     #[inline(always)]
-    fn finish<B>(self, mut response: Response<B>) -> Response<ResponseBody<B>> {
+    fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
+        let mut response = response.map(|body| ResponseBody::inner(body, Permit::UNCOUNTED));
         if let Some(stamp) = self {
             stamp.apply(response.headers_mut());
         }
-        response.map(|body| ResponseBody::inner(body, Permit::UNCOUNTED))
+        response
     }
 }

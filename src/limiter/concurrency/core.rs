@@ -44,23 +44,27 @@ struct Attempt<'a> {
 }
 
 impl Core {
-    #[inline]
+    #[inline(always)]
+    pub(super) fn take_free_slot(&self, key: &Key) -> Option<Permit> {
+        let fingerprint = self.is_local.then(|| self.name.fingerprint(key))?;
+        let slot =
+            self.semaphores.try_enter(fingerprint, self.limits.get(Some(fingerprint), None))?;
+        self.telemetry.admitted();
+        Some(self.permit(slot))
+    }
+
     pub(super) fn enter_at_once(
         &self,
         key: &Key,
         longest_wait: Duration,
     ) -> Option<Result<Permit, Refusal>> {
-        if !self.is_local {
-            return None;
+        if let Some(permit) = self.take_free_slot(key) {
+            return Some(Ok(permit));
         }
-        let fingerprint = self.name.fingerprint(key);
-        let limit = self.limits.get(Some(fingerprint), None);
-        if let Some(slot) = self.semaphores.try_enter(fingerprint, limit) {
-            self.telemetry.admitted();
-            return Some(Ok(self.permit(slot)));
-        }
-        let reason = if limit == 0 { Reason::Closed } else { Reason::Busy };
-        longest_wait.min(self.max_wait).is_zero().then(|| self.refuse(reason))
+        (self.is_local && longest_wait.min(self.max_wait).is_zero()).then(|| {
+            let is_closed = self.limits.get(Some(self.name.fingerprint(key)), None) == 0;
+            self.refuse(if is_closed { Reason::Closed } else { Reason::Busy })
+        })
     }
 
     pub(super) async fn enter(

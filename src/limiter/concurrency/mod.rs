@@ -109,6 +109,12 @@ impl ConcurrencyLimiter {
         }
     }
 
+    /// Takes a slot that is free in this process. `None` calls for a full decision.
+    #[inline(always)]
+    pub(crate) fn take_free_slot(&self, key: &Key) -> Option<Permit> {
+        self.0.take_free_slot(key)
+    }
+
     /// The whole decision, where it takes neither I/O nor a wait.
     #[inline]
     pub(crate) fn enter_at_once(

@@ -117,7 +117,6 @@ impl Claim {
             return Ok(());
         };
         self.details = outcome.details;
-        let quota = self.details.map(|details| details.budget.quota);
         match outcome.verdict {
             Verdict::Go(wait) if op == Op::Take => {
                 (self.wait, self.charged_to) = (Some(wait), Some(counter));
@@ -127,7 +126,7 @@ impl Claim {
             Verdict::NotYet(wait) if patience != terms.patience => {
                 Err(Refusal::lasting(&core.name, Reason::TooManyWaiters, wait))
             }
-            verdict => Err(core.refusal(verdict, quota.is_some_and(|quota| quota.is_closed()))),
+            _ => Err(core.refusal(&outcome)),
         }
     }
 

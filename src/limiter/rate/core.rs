@@ -7,7 +7,7 @@ use std::{
 
 use super::waiters::Waiters;
 use crate::{
-    algorithm::{Budget, Op, Outcome, Patience, Step, Verdict},
+    algorithm::{Budget, Op, Outcome, Owed, Patience, Step, Verdict},
     backend::{
         RateBackend, RateRequest, Reply,
         local::{LocalBackend, Table},
@@ -65,7 +65,16 @@ pub(super) enum Counter {
 }
 
 impl Core {
+    /// Admits the commonest request of all, with as little work as can be. `None` has charged
+    /// nothing.
     #[inline(always)]
+    pub(super) fn take_usual(&self, key: &Key, cost: u64) -> Option<Owed> {
+        let (table, quota) = (self.table.as_deref()?, self.quotas.unchanged()?);
+        let owed = table.take_from_bucket(self.name.fingerprint(key), quota, cost)?;
+        self.telemetry.admitted();
+        Some(owed)
+    }
+
     pub(super) fn decide_at_once(
         &self,
         key: &Key,
@@ -76,8 +85,7 @@ impl Core {
     ) -> Option<(Result<(), Refusal>, Option<Budget>)> {
         let table = self.table.as_deref().filter(|_| !self.dry_run)?;
         let fingerprint = self.name.fingerprint(key);
-        let mut copy = None;
-        let quota = self.quotas.resolve(Some(fingerprint), given, &mut copy);
+        let quota = &self.quotas.get(Some(fingerprint), given);
         let step = Step { quota, op: Op::Take, cost, patience: Patience::NONE, wants_details };
         let outcome = self.run(table, fingerprint, &step);
         let budget = outcome.details.map(|details| details.budget);
@@ -88,10 +96,9 @@ impl Core {
         if patience.under(quota) > 0 {
             return None;
         }
-        Some((self.enforce(self.refusal(outcome.verdict, quota.is_closed())), budget))
+        Some((self.enforce(self.refusal(&outcome)), budget))
     }
 
-    #[inline(always)]
     fn run(&self, table: &Table, fingerprint: Fingerprint, step: &Step<'_>) -> Outcome {
         let (outcome, growth) = table.run(fingerprint, step);
         self.telemetry.table_changed(table, growth);
@@ -103,8 +110,9 @@ impl Core {
         self.run(table, question.fingerprint, &question.step(&quota))
     }
 
-    pub(super) fn refusal(&self, verdict: Verdict, is_closed: bool) -> Refusal {
-        match verdict {
+    pub(super) fn refusal(&self, outcome: &Outcome) -> Refusal {
+        let is_closed = outcome.details.is_some_and(|details| details.budget.quota.is_closed());
+        match outcome.verdict {
             Verdict::NotYet(wait) => Refusal::lasting(&self.name, Reason::OverQuota, wait),
             _ if is_closed => Refusal::new(&self.name, Reason::Closed),
             _ => Refusal::new(&self.name, Reason::CostTooHigh),
@@ -114,6 +122,26 @@ impl Core {
     pub(super) fn enforce(&self, refusal: Refusal) -> Result<(), Refusal> {
         self.telemetry.refused(&refusal, self.dry_run);
         if self.dry_run { Ok(()) } else { Err(refusal) }
+    }
+
+    /// A request that will not wait has no turn to give back, so it needs no booking.
+    pub(super) async fn decide_without_waiting(
+        self: &Arc<Self>,
+        key: &Key,
+        cost: u64,
+    ) -> Result<(), Refusal> {
+        let question =
+            Question { cost, wants_details: false, ..self.plain_question(key, Op::Take) };
+        match self.decide(&question).await {
+            Ok(Some((outcome, _))) if !matches!(outcome.verdict, Verdict::Go(_)) => {
+                self.enforce(self.refusal(&outcome))
+            }
+            Ok(_) => {
+                self.telemetry.admitted();
+                Ok(())
+            }
+            Err(refusal) => self.enforce(refusal),
+        }
     }
 
     /// Asks the backend, or follows the failure policy. `Ok(None)` admits without counting.

@@ -15,7 +15,7 @@ pub use reservation::{Cancellation, Reservation};
 
 use self::core::Core;
 use crate::{
-    algorithm::{Budget, Op, Patience},
+    algorithm::{Budget, Op, Owed, Patience},
     error::Error,
     key::Key,
     name::Name,
@@ -202,11 +202,30 @@ impl RateLimiter {
         cost: u64,
         patience: Patience,
     ) -> Result<(), Refusal> {
-        let key = key.into();
+        // In a block, so that the key stays out of the future until the future needs it.
+        let in_full = {
+            let key = key.into();
+            if self.take_usual(&key, cost).is_some() {
+                return Ok(());
+            }
+            self.admit_in_full(key, cost, patience)
+        };
+        in_full.await
+    }
+
+    async fn admit_in_full(&self, key: Key, cost: u64, patience: Patience) -> Result<(), Refusal> {
         match self.decide_at_once(&key, cost, None, patience, false) {
             Some((decision, _)) => decision,
+            None if patience == Patience::NONE => self.0.decide_without_waiting(&key, cost).await,
             None => self.admit_later(key, cost, patience).await,
         }
+    }
+
+    /// Admits a known key that has room in the built-in token bucket, in this process. `None` has
+    /// charged nothing, and calls for a full decision.
+    #[inline(always)]
+    pub(crate) fn take_usual(&self, key: &Key, cost: u64) -> Option<Owed> {
+        self.0.take_usual(key, cost)
     }
 
     /// Boxed, so that the future of a decision in this process stays small.
@@ -222,7 +241,6 @@ impl RateLimiter {
     }
 
     /// The whole decision, where it takes neither I/O nor a wait. `None` has charged nothing.
-    #[inline(always)]
     pub(crate) fn decide_at_once(
         &self,
         key: &Key,
@@ -239,14 +257,17 @@ impl RateLimiter {
         self.0.enforce(refusal)
     }
 
+    #[inline]
     pub(crate) fn checked_name(&self) -> &Name {
         &self.0.name
     }
 
+    #[inline]
     pub(crate) fn built_in_quota(&self) -> &Quota {
         self.0.quotas.built_in()
     }
 
+    #[inline]
     pub(crate) fn is_dry_run(&self) -> bool {
         self.0.dry_run
     }

@@ -1,10 +1,10 @@
 //! The time that a layer adds to a bare service, beside tower_governor and tower's own limit.
 
-use std::{convert::Infallible, time::Duration, time::Instant};
+use std::{cell::RefCell, convert::Infallible, mem, rc::Rc, time::Duration, time::Instant};
 
 use axum::body::Body;
 use http::{Request, Response, StatusCode};
-use tower::{Layer, Service, limit::ConcurrencyLimitLayer};
+use tower::{Layer, Service, layer::util::Identity, limit::ConcurrencyLimitLayer};
 use tower_governor::{
     GovernorError, GovernorLayer, governor::GovernorConfigBuilder, key_extractor::KeyExtractor,
 };
@@ -15,7 +15,7 @@ use tower_weir_benches::{
     table::{Series, Target, interleave, row},
 };
 
-const ROUNDS: usize = 51;
+const ROUNDS: usize = 201;
 const BATCHES: usize = 100;
 
 /// As in tower_governor's own example of a key from a header.
@@ -31,38 +31,41 @@ impl KeyExtractor for UserId {
     }
 }
 
-/// Nanoseconds a request. Making the requests is not timed.
-fn timer<S, B>(mut service: S, status: StatusCode) -> impl FnMut() -> f64
-where
-    S: Service<Request<Body>, Response = Response<B>, Error = Infallible>,
+trait HttpLayer<B>:
+    Layer<Bare, Service: Service<Request<Body>, Response = Response<B>, Error = Infallible>>
 {
+}
+
+impl<L, B> HttpLayer<B> for L where
+    L: Layer<Bare, Service: Service<Request<Body>, Response = Response<B>, Error = Infallible>>
+{
+}
+
+/// Nanoseconds a request, for requests that are sent again and again.
+fn admitting<B>(layer: impl HttpLayer<B>) -> impl FnMut() -> f64 {
+    let kept = Rc::new(RefCell::new(Vec::new()));
+    let (mut service, mut batch) = (layer.layer(Bare { kept: Some(Rc::clone(&kept)) }), requests());
     move || {
-        let (mut spent, mut served) = (Duration::ZERO, 0);
-        for mut batch in (0..BATCHES).map(|_| requests()) {
-            served += batch.len();
-            let started = Instant::now();
-            serve(&mut service, &mut batch, status);
-            spent += started.elapsed();
+        let started = Instant::now();
+        for _ in 0..BATCHES {
+            serve(&mut service, &mut batch, StatusCode::OK);
+            mem::swap(&mut batch, &mut kept.borrow_mut());
         }
-        spent.as_nanos() as f64 / served as f64
+        started.elapsed().as_nanos() as f64 / (BATCHES * batch.len()) as f64
     }
 }
 
-fn admitting<L, B>(layer: L) -> impl FnMut() -> f64
-where
-    L: Layer<Bare, Service: Service<Request<Body>, Response = Response<B>, Error = Infallible>>,
-{
-    timer(layer.layer(Bare), StatusCode::OK)
-}
-
-/// The layer's quota is one an hour, which this spends first.
-fn refusing<L, B>(layer: L) -> impl FnMut() -> f64
-where
-    L: Layer<Bare, Service: Service<Request<Body>, Response = Response<B>, Error = Infallible>>,
-{
-    let mut service = layer.layer(Bare);
+/// Nanoseconds a request, freeing it included, since a refusal cannot keep it. Each client has been
+/// admitted once before.
+fn answering<B>(layer: impl HttpLayer<B>, status: StatusCode) -> impl FnMut() -> f64 {
+    let mut service = layer.layer(Bare::default());
     serve(&mut service, &mut requests(), StatusCode::OK);
-    timer(service, StatusCode::TOO_MANY_REQUESTS)
+    move || {
+        let mut batch = requests();
+        let (count, started) = (batch.len(), Instant::now());
+        serve(&mut service, &mut batch, status);
+        started.elapsed().as_nanos() as f64 / count as f64
+    }
 }
 
 fn added(
@@ -73,7 +76,7 @@ fn added(
     most: f64,
 ) {
     let [ours, theirs, bare] =
-        interleave(ROUNDS, [&mut ours, &mut theirs, &mut timer(Bare, StatusCode::OK)]);
+        interleave(ROUNDS, [&mut ours, &mut theirs, &mut admitting(Identity::new())]);
     let less_bare = |series: &Series| series.with(&bare, |layered, bare| layered - bare);
     row(work, "ns", &less_bare(&ours), peer, &less_bare(&theirs), Target::AtMost(most));
 }
@@ -103,8 +106,15 @@ pub fn run() {
     let theirs = GovernorLayer::new(
         config.period(Duration::from_secs(3_600)).burst_size(1).finish().expect("a quota"),
     );
-    let [refused, admitted, theirs] =
-        interleave(15, [&mut refusing(ours), &mut admitting(by_address()), &mut refusing(theirs)]);
+    let (passed, refused) = (StatusCode::OK, StatusCode::TOO_MANY_REQUESTS);
+    let [refused, admitted, theirs] = interleave(
+        ROUNDS,
+        [
+            &mut answering(ours, refused),
+            &mut answering(by_address(), passed),
+            &mut answering(theirs, refused),
+        ],
+    );
     row("a refusal", "ns", &refused, "our admitted request", &admitted, Target::AtMost(4.0));
     row("a refusal", "ns", &refused, PEER, &theirs, Target::None);
 

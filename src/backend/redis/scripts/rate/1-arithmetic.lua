@@ -1,16 +1,8 @@
--- The rate script is the files of this folder, joined in the order of their names. It makes the
--- same decisions as src/algorithm, which explains them. docs/redis.md has its keys and arguments.
---
 -- Lua's numbers are doubles, which hold whole numbers up to 2^53. So a time is seconds and
 -- nanoseconds, a length of time is at most 100 days, and a debt is whole tokens and parts of one.
 
-local floor, ceil, min, max, fmod = math.floor, math.ceil, math.min, math.max, math.fmod
-local call, pack, unpack_struct = redis.call, struct.pack, struct.unpack
+local min, max, fmod = math.min, math.max, math.fmod
 
-local EXACT = 9e15
-local SECOND = 1e9
-local MAX_NANOS = 8.64e15
-local MAX_COUNT = 999999999999999
 local MAX_OWED = 4e15
 
 -- a + b modulo m, and the carry, for a and b below m. The plain sum might not be exact.

@@ -1,7 +1,6 @@
 -- A debt that drains at a steady rate: the bucket, pay-later and warm-up.
 
 local function make_meter(tag)
-  local FORMAT, LENGTH = '<Bddddddd', 57
   local meter = {}
 
   local function exceeds(whole, part, other_whole, other_part)
@@ -55,10 +54,10 @@ local function make_meter(tag)
       quota = quota, seconds = seconds, nanos = nanos, lag = 0,
       whole = 0, part = 0, warmth = 0, is_changed = false,
     }
-    if not value or #value ~= LENGTH then
+    if not value or #value ~= METER_LENGTH then
       return ledger
     end
-    local found, at_seconds, at_nanos, whole, part, tokens, per_token, warmth = unpack_struct(FORMAT, value)
+    local found, at_seconds, at_nanos, whole, part, tokens, per_token, warmth = unpack_struct(METER, value)
     if found ~= tag or not (tokens >= 1 and per_token >= 1) then
       return ledger
     end
@@ -119,7 +118,7 @@ local function make_meter(tag)
   function meter.encode(ledger)
     local tokens, per_token = ledger.quota.tokens, ledger.quota.per_token
     local whole, part, warmth = ledger.whole, ledger.part, ledger.warmth
-    return pack(FORMAT, tag, ledger.seconds, ledger.nanos, whole, part, tokens, per_token, warmth),
+    return pack(METER, tag, ledger.seconds, ledger.nanos, whole, part, tokens, per_token, warmth),
       time_to_drain(whole, part, tokens, per_token) + warmth
   end
 

@@ -1,7 +1,7 @@
 -- The token bucket and the leaky bucket.
 
 function makers.bucket()
-  local bucket = make_meter(1)
+  local bucket = make_meter(BUCKET)
   local time_to_drain = bucket.time_to_drain
 
   function bucket.least_wait(quota, cost)

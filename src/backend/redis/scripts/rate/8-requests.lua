@@ -48,7 +48,7 @@ local function request_from(text)
   if requests[text] then
     return requests[text]
   end
-  local operation, cost, longest_wait, times, flags, quota = text:match('^(%a+) (%d+) (%d+) (%d+) (%S+) (.*)$')
+  local times, operation, cost, longest_wait, flags, quota = text:match('^%d+ (%d+) (%a+) (%d+) (%d+) (%S+) (.*)$')
   quota = quota and quota_from(quota)
   if not (quota and OPERATIONS[operation]) then
     return nil

@@ -1,18 +1,7 @@
--- The step that every operation goes through, and the loop over a batch.
+-- The step that every operation goes through, and the loop over the requests that are left.
 
 local GO, NOT_YET, NEVER = 0, 1, 2
 local NO_RECEIPT = { 0, 0, 0, 0, 0 }
-local LONGEST_LIFE = 100 * 365 * 86400
-
--- A node's clock may differ from the others', so with one the counters are kept longer.
-local now_seconds, now_nanos = ARGV[1]:match('^(%d+) (%d+)$')
-local slack = now_seconds and 60 or 2
-if now_seconds then
-  now_seconds, now_nanos = tonumber(now_seconds), tonumber(now_nanos)
-else
-  local time = call('TIME')
-  now_seconds, now_nanos = tonumber(time[1]), time[2] * 1000
-end
 
 local function from_now(ledger, wait)
   return wait == 0 and 0 or min(wait + ledger.lag, MAX_NANOS)
@@ -65,29 +54,20 @@ local function step(algorithm, ledger, request, stored)
   }
 end
 
--- Everything is read before anything is written, so a batch with a fault in it changes nothing.
-local batch = {}
-for index = 1, #ARGV - 1 do
-  batch[index] = request_from(ARGV[index + 1])
-  if not batch[index] then
-    return redis.error_reply('ERR weir: cannot read request ' .. index)
+for _, job in ipairs(left) do
+  local request = request_from(job.text)
+  if not request then
+    return redis.error_reply('ERR weir: cannot read the request for key ' .. job.position)
   end
-end
-
--- MGET gives false for a sliding window's list, as for no key at all.
-local values = call('MGET', unpack(KEYS))
-local written, lives, replies, reply_count, last_marker = {}, {}, {}, 0, 2 * #batch
-
-for index, request in ipairs(batch) do
-  local key, value, stored = KEYS[2 * index - 1], values[2 * index - 1], values[2 * index]
+  local key, value, stored = KEYS[job.position], values[job.position], values[job.position + 1]
   local operation, quota = request.operation, request.quota
   if written[key] ~= nil then
     value = written[key]
   end
   if operation == 'refund' then
     -- A key of its own marks each refund as made, since a client library may send it twice.
-    last_marker = last_marker + 1
-    request = call('SET', KEYS[last_marker], '', 'NX', 'EX', 5) and request or { cost = 0, times = 1 }
+    last_key = last_key + 1
+    request = call('SET', KEYS[last_key], '', 'NX', 'EX', 5) and request or { cost = 0, times = 1 }
   elseif operation == 'reset' then
     call('DEL', key)
     value, written[key] = false, false
@@ -101,16 +81,14 @@ for index, request in ipairs(batch) do
 
   local algorithm = quota.algorithm
   local ledger = quota.count > 0 and algorithm.open(quota, key, value, now_seconds, now_nanos)
-  for _ = 1, request.times do
-    reply_count = reply_count + 1
-    replies[reply_count] = ledger and step(algorithm, ledger, request, stored)
+  for reply = job.replied + 1, job.replied + request.times do
+    replies[reply] = ledger and step(algorithm, ledger, request, stored)
       or { NEVER, 0, 0, 0, 0, stored or '', 0, 0, 0, 0, 0 }
   end
 
   if ledger and ledger.is_changed then
     local encoded, matters_for = algorithm.encode(ledger)
     local life = min(ceil((matters_for + ledger.lag) / SECOND) + slack, LONGEST_LIFE)
-    -- Redis is slow to turn a Lua number into text.
     lives[life] = lives[life] or ('%d'):format(life)
     if encoded then
       call('SET', key, encoded, 'EX', lives[life])
