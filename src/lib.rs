@@ -86,3 +86,29 @@ pub mod governor {
 pub mod redis {
     pub use crate::backend::redis::{RedisBackend, RedisBackendBuilder};
 }
+
+/// Compiles and runs every Rust block of the manual with the doctests.
+#[cfg(all(doctest, feature = "axum", feature = "metrics", feature = "redis"))]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident = $file:literal),+ $(,)?) => {$(
+            #[doc = include_str!($file)]
+            mod $name {}
+        )+};
+    }
+
+    pages!(
+        readme = "../README.md",
+        algorithms = "../docs/algorithms.md",
+        architecture = "../docs/architecture.md",
+        comparison = "../docs/comparison.md",
+        guarantees = "../docs/guarantees.md",
+        keys = "../docs/keys.md",
+        migrating = "../docs/migrating.md",
+        observability = "../docs/observability.md",
+        performance = "../docs/performance.md",
+        redis = "../docs/redis.md",
+        responses = "../docs/responses.md",
+        seckill = "../docs/seckill.md",
+    );
+}

@@ -16,7 +16,7 @@ mod window;
 pub(crate) use bucket::Owed;
 pub use budget::Budget;
 pub use state::State;
-pub(crate) use step::{Details, Op, Patience, Receipt, Step};
+pub(crate) use step::{Details, Issuer, Op, Patience, Receipt, Step};
 pub use step::{Outcome, Verdict};
 
 use crate::quota::{MAX_NANOS, Quota};

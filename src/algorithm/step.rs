@@ -37,6 +37,7 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    #[cfg(any(feature = "governor", feature = "redis"))]
     pub(crate) const PASSED: Self = Self { verdict: Verdict::AT_ONCE, details: None };
 
     /// What was decided.
@@ -61,14 +62,26 @@ pub(crate) struct Receipt {
     pub(crate) warmth: u64,
 }
 
+/// The algorithm and the pace that gave a receipt. It is void under any other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Issuer {
+    pub(crate) algorithm: &'static str,
+    pub(crate) pace: Pace,
+}
+
+impl Issuer {
+    pub(crate) fn of(quota: &Quota) -> Self {
+        Self { algorithm: quota.algorithm.name(), pace: quota.pace }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Op {
     Take,
     /// Decides as `Take` would, but charges nothing.
     Check,
     Overdraw,
-    /// A receipt is in the units of the pace that it was given at, and is void at another.
-    Refund(Receipt, Pace),
+    Refund(Receipt, Issuer),
     Peek,
     Reset,
     /// Changes no count; asks whether the backend works.
@@ -166,7 +179,9 @@ impl Step<'_> {
                 }
             }
             Op::Overdraw => ledger.overdraw(self.cost.min(Quota::MAX_COUNT)),
-            Op::Refund(receipt, pace) if *pace == quota.pace && !ledger.was_converted() => {
+            Op::Refund(receipt, issuer)
+                if *issuer == Issuer::of(quota) && !ledger.was_converted() =>
+            {
                 ledger.refund(self.cost, receipt)
             }
             Op::Refund(..) | Op::Peek | Op::Reset | Op::Probe => {}

@@ -2,17 +2,18 @@
 
 use std::{collections::HashMap, pin::pin, time::Duration};
 
-use tokio::{sync::futures::Notified, time::Instant};
+use tokio::sync::futures::Notified;
 
 use super::failure::Breaker;
 use crate::{
     backend::{Change, Store, StoreRequest},
+    clock::Clock,
     error::Error,
     key::{Fingerprint, Key},
     name::Name,
     sync::{
         Notify, RwLock,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
         read, write,
     },
 };
@@ -35,23 +36,27 @@ pub(super) struct Settings<T> {
     /// Held while the limiter's value is read or changed, so that an old one cannot land last.
     talking: tokio::sync::RwLock<()>,
     changed: Notify,
+    /// When the store was last asked for the limiter's value, in real time whatever the backend's clock.
+    read_at: AtomicU64,
+    clock: Clock,
 }
 
 struct Known<T> {
     for_limiter: Option<T>,
     for_keys: HashMap<Fingerprint, T>,
-    read_at: Option<Instant>,
 }
 
 impl<T: Copy + PartialEq> Settings<T> {
     pub(super) fn new(built_in: T) -> Self {
-        let known = Known { for_limiter: None, for_keys: HashMap::new(), read_at: None };
+        let known = Known { for_limiter: None, for_keys: HashMap::new() };
         Self {
             built_in,
             any_known: AtomicBool::new(false),
             known: RwLock::new(known),
             talking: tokio::sync::RwLock::new(()),
             changed: Notify::new(),
+            read_at: AtomicU64::new(0),
+            clock: Clock::system(),
         }
     }
 
@@ -132,11 +137,11 @@ impl<T: Copy + PartialEq> Settings<T> {
             }
         };
         if self.age() >= REFRESH_AFTER {
-            let asked_at = Instant::now();
+            let asked_at = self.clock.steady_nanos();
             let (change, deadline) = (Change::Read, breaker.deadline);
             let reply = store.update(&StoreRequest { limiter: name, key: None, change, deadline });
             self.remember(None, reply.await?);
-            write(&self.known).read_at = Some(asked_at);
+            self.read_at.store(asked_at, Ordering::Release);
         }
         Ok(())
     }
@@ -156,7 +161,9 @@ impl<T: Copy + PartialEq> Settings<T> {
     }
 
     fn age(&self) -> Duration {
-        read(&self.known).read_at.map_or(Duration::MAX, |read_at| read_at.elapsed())
+        Duration::from_nanos(
+            self.clock.steady_nanos().saturating_sub(self.read_at.load(Ordering::Acquire)),
+        )
     }
 
     fn apply(&self, key: Option<Fingerprint>, change: Change<T>) -> Option<T> {

@@ -66,6 +66,20 @@ pub(crate) enum Algorithm {
     Sliding,
 }
 
+impl Algorithm {
+    /// Quotas in Redis are stored under these names.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Bucket { .. } => "bucket",
+            Self::PayLater => "pay-later",
+            Self::WarmUp { .. } => "warm-up",
+            Self::Fixed => "fixed",
+            Self::Calendar { .. } => "calendar",
+            Self::Sliding => "sliding",
+        }
+    }
+}
+
 impl Quota {
     /// The largest count, burst, queue or cost. Redis's Lua and HTTP's structured fields both hold
     /// it exactly.

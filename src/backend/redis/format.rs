@@ -98,16 +98,13 @@ fn write_key(name: &mut String, key: &Key) {
 
 pub(super) fn write_quota(quota: &Quota) -> String {
     let Rate { count, period } = quota.rate;
+    let start = format!("{} {count} {period}", quota.algorithm.name());
     match quota.algorithm {
-        Algorithm::Bucket { burst, queue: None } => format!("bucket {count} {period} {burst}"),
-        Algorithm::Bucket { burst, queue: Some(queue) } => {
-            format!("bucket {count} {period} {burst} {queue}")
-        }
-        Algorithm::PayLater => format!("pay-later {count} {period}"),
-        Algorithm::WarmUp { period: warm_up } => format!("warm-up {count} {period} {warm_up}"),
-        Algorithm::Fixed => format!("fixed {count} {period}"),
-        Algorithm::Calendar { offset } => format!("calendar {count} {period} {offset}"),
-        Algorithm::Sliding => format!("sliding {count} {period}"),
+        Algorithm::Bucket { burst, queue: Some(queue) } => format!("{start} {burst} {queue}"),
+        Algorithm::Bucket { burst: setting, queue: None }
+        | Algorithm::WarmUp { period: setting }
+        | Algorithm::Calendar { offset: setting } => format!("{start} {setting}"),
+        Algorithm::PayLater | Algorithm::Fixed | Algorithm::Sliding => start,
     }
 }
 

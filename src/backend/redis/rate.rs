@@ -11,7 +11,7 @@ use super::{
     script::{self, Script, unreadable},
 };
 use crate::{
-    algorithm::{Budget, Details, Op, Patience, Receipt, Step},
+    algorithm::{Budget, Details, Issuer, Op, Patience, Receipt, Step},
     backend::{Outcome, RateBackend, RateRequest, Reply, Store, Verdict},
     clock::Clock,
     quota::{MAX_NANOS, Quota, SECOND},
@@ -119,10 +119,10 @@ fn write_request(asked: &Asked, keys: usize, times: usize) -> String {
         Op::Peek => "peek",
         Op::Reset => "reset",
         Op::Probe => "probe",
-        Op::Refund(Receipt { at, owed, warmth }, pace) => {
+        Op::Refund(Receipt { at, owed, warmth }, Issuer { algorithm, pace }) => {
             let (whole, part) = (pace.whole_tokens(owed), owed % pace.parts(1));
             flags += &format!(",{},{},{whole},{part},{warmth}", at / SECOND, at % SECOND);
-            flags += &format!(",{},{}", pace.tokens, pace.nanos);
+            flags += &format!(",{},{},{algorithm}", pace.tokens, pace.nanos);
             "refund"
         }
     };

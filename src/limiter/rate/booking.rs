@@ -10,7 +10,7 @@ use super::{
     core::{Core, Counter, Question},
 };
 use crate::{
-    algorithm::{Budget, Details, Op, Patience, Verdict},
+    algorithm::{Budget, Details, Issuer, Op, Patience, Verdict},
     clock::nanos,
     error::Error,
     key::{Fingerprint, Key},
@@ -83,7 +83,7 @@ impl Claim {
     /// Takes the charge back, or charges `cost` more.
     pub(crate) fn settle(&self, more: Option<u64>) -> Option<Settlement> {
         let (counter, details) = self.charged_to.zip(self.details)?;
-        let refund = Op::Refund(details.receipt, details.budget.quota.pace);
+        let refund = Op::Refund(details.receipt, Issuer::of(&details.budget.quota));
         let refund = self.question(refund, Patience::NONE, false);
         let question = more.map_or(refund, |cost| Question { op: Op::Overdraw, cost, ..refund });
         let reply = self.core.settle(&question, counter);

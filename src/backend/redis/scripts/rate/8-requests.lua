@@ -19,7 +19,7 @@ local function read_quota(text)
   end
   algorithms[name] = algorithms[name] or makers[name]()
   local quota = {
-    algorithm = algorithms[name], count = count, period = period,
+    name = name, algorithm = algorithms[name], count = count, period = period,
     tokens = count / common, per_token = period / common,
   }
   if name == 'bucket' then
@@ -56,9 +56,10 @@ local function request_from(text)
   local request = {
     operation = operation, quota = quota, cost = tonumber(cost), times = tonumber(times),
     longest_wait = min(tonumber(longest_wait), MAX_NANOS - 1),
-    wants_details = flags:find('d'), in_queue_only = flags:find('q'), receipt = {},
+    wants_details = flags:find('^q?d'), in_queue_only = flags:find('^d?q'), receipt = {},
   }
   if operation == 'refund' then
+    request.issuer = flags:match('[^,]*$')
     for number in flags:gmatch('%d+') do
       request.receipt[#request.receipt + 1] = tonumber(number)
     end

@@ -38,7 +38,7 @@ local function step(algorithm, ledger, request, stored)
       verdict, wait, receipt = decide(algorithm, ledger, request, wants_details)
     elseif operation == 'overdraw' then
       (algorithm.overdraw or algorithm.charge)(ledger, min(request.cost, MAX_COUNT), 0)
-    elseif operation == 'refund' and not ledger.was_converted
+    elseif operation == 'refund' and not ledger.was_converted and request.issuer == ledger.quota.name
       and request.receipt[6] == ledger.quota.tokens and request.receipt[7] == ledger.quota.per_token then
       algorithm.refund(ledger, request.cost, request.receipt)
     end
