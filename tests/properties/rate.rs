@@ -35,6 +35,11 @@ fn the_bound_holds_through_cancellations_refunds_and_extra_charges() {
 }
 
 #[test]
+fn requests_booked_since_a_quota_change_stay_within_the_new_bound() {
+    check(Mix::QuotaChanges, stays_within_its_bound);
+}
+
+#[test]
 fn turns_come_in_order_and_within_the_longest_wait() {
     check(Mix::QuotaChanges, |history| {
         each_turn(history, |player, request, turn, earlier| {
