@@ -1,7 +1,7 @@
 //! Holding what the clients saw against the bounds.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet},
     fmt,
     ops::{Range, RangeBounds},
     time::{Duration, Instant},
@@ -37,9 +37,11 @@ impl Report {
     }
 
     fn expect_none(&mut self, what: &str, visits: &[&Visit], is_wrong: impl Fn(&Visit) -> bool) {
+        let wrong: Vec<_> = visits.iter().filter(|visit| is_wrong(visit)).collect();
         // With no visits at all, the check would say nothing.
-        let wrong = visits.iter().filter(|visit| is_wrong(visit)).count();
-        self.expect(what, if visits.is_empty() { f64::NAN } else { wrong as f64 }, ..=0.0);
+        let count = if visits.is_empty() { f64::NAN } else { wrong.len() as f64 };
+        let examples = wrong.iter().take(20).map(|visit| format!("\n  {visit:?}")).collect();
+        self.during(examples, |report| report.expect(what, count, ..=0.0));
     }
 
     /// Adds `context` to the failures of `checks`.
@@ -49,12 +51,14 @@ impl Report {
         self.failures[known..].iter_mut().for_each(|failure| failure.push_str(&context));
     }
 
-    pub fn check_answers(&mut self, visits: &[Visit], killed: &HashMap<u16, Instant>) {
+    pub fn check_answers(&mut self, visits: &[Visit], killed: &[(u16, Instant)]) {
         let visits: Vec<_> = visits.iter().collect();
         self.expect("all: requests", visits.len() as f64, 1.0..);
         self.expect_none("all: hung or failed requests", &visits, |visit| match visit.answer {
             Answer::Status(status) => ![200, 429, 503].contains(&status),
-            Answer::Broken => killed.get(&visit.port).is_none_or(|at| visit.time.end < *at),
+            Answer::Broken(_) => !killed.iter().any(|&(port, at)| {
+                port == visit.port && (at..at + PATIENCE).contains(&visit.time.end)
+            }),
             Answer::Hung => true,
         });
         let slowest = visits.iter().map(|visit| seconds(&visit.time)).fold(0.0, f64::max);
@@ -118,7 +122,7 @@ impl Report {
         // Until a node's first call has timed out, it may repeat a refusal that Redis gave it.
         let known = outage.start + DEADLINE..outage.end;
         self.expect_none("outage: refused under Allow", &on("/allow", visits, &known), |visit| {
-            !visit.is_admitted() && visit.answer != Answer::Broken
+            !visit.is_admitted() && !matches!(visit.answer, Answer::Broken(_))
         });
         let local = on("/local", visits, outage);
         for port in ports(&local) {

@@ -1,7 +1,6 @@
 //! The servers and nodes, and what is done to them.
 
 use std::{
-    collections::HashMap,
     ops::Range,
     thread::sleep,
     time::{Duration, Instant},
@@ -53,8 +52,8 @@ pub struct Incident {
 
 pub struct Site {
     pub load: Load,
-    /// When the node on each of these ports was killed.
-    pub killed: HashMap<u16, Instant>,
+    /// When the node on each of these ports was killed. A later node may get the same port.
+    pub killed: Vec<(u16, Instant)>,
     nodes: [Node; NODES],
     redis: RedisSentinel,
 }
@@ -65,7 +64,7 @@ impl Site {
         let nodes = [(); NODES].map(|()| Node::start(&redis.url()));
         let load = Load::start(nodes.each_ref().map(|node| node.port));
         sleep(DEADLINE);
-        Self { load, killed: HashMap::new(), nodes, redis }
+        Self { load, killed: Vec::new(), nodes, redis }
     }
 
     /// The memory of the node that is never killed.
@@ -130,7 +129,7 @@ impl Site {
     fn replace_node(&mut self, index: usize) {
         let successor = Node::start(&self.redis.url());
         self.load.aim(index, successor.port);
-        self.killed.insert(self.nodes[index].port, Instant::now());
+        self.killed.push((self.nodes[index].port, Instant::now()));
         self.nodes[index] = successor;
     }
 

@@ -22,6 +22,7 @@ use tokio::{
     task::JoinHandle,
     time::{MissedTickBehavior, interval, timeout},
 };
+use tower::BoxError;
 
 use crate::node::{LEASE, POLICIES, SLOTS};
 
@@ -34,13 +35,14 @@ pub const PATIENCE: Duration = Duration::from_secs(5);
 /// Each node gets a request on each route this often, which is twice the whole quota.
 const INTERVAL: Duration = Duration::from_millis(50);
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Debug, PartialEq)]
 pub enum Answer {
     Status(u16),
-    Broken,
+    Broken(String),
     Hung,
 }
 
+#[derive(Debug)]
 pub struct Visit {
     pub path: &'static str,
     /// Tells nodes apart, and a restarted node from its former self.
@@ -72,12 +74,12 @@ impl Clients {
         let sent = Instant::now();
         let exchange = async {
             let uri = format!("http://127.0.0.1:{port}{path}").parse().unwrap();
-            let (head, body) = self.http.get(uri).await.ok()?.into_parts();
-            Some((head.status.as_u16(), body.collect().await.ok()?.to_bytes()))
+            let (head, body) = self.http.get(uri).await?.into_parts();
+            Ok::<_, BoxError>((head.status.as_u16(), body.collect().await?.to_bytes()))
         };
         let (answer, in_slot) = match timeout(PATIENCE, exchange).await {
-            Ok(Some((status, body))) => (Answer::Status(status), read_times(&body)),
-            Ok(None) => (Answer::Broken, None),
+            Ok(Ok((status, body))) => (Answer::Status(status), read_times(&body)),
+            Ok(Err(cause)) => (Answer::Broken(format!("{cause:?}")), None),
             Err(_) => (Answer::Hung, None),
         };
         Visit { path, port, time: sent..Instant::now(), answer, in_slot }
