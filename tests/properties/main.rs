@@ -12,6 +12,7 @@ macro_rules! ensure {
 
 mod bounds;
 mod concurrency;
+mod edges;
 mod history;
 mod player;
 mod rate;

@@ -1,10 +1,10 @@
-//! What a key's state survives, and where it ends.
+//! What a key's state survives.
 
 use std::{sync::Mutex, time::Duration};
 
 use tower_weir::{
-    Clock, ManualClock, Quota, Rate,
-    backend::{Outcome, RateBackend, RateRequest, Reply, State, Verdict},
+    Clock, ManualClock,
+    backend::{Outcome, RateBackend, RateRequest, Reply, State},
 };
 
 use crate::{
@@ -67,32 +67,4 @@ fn a_keys_time_stands_still_while_the_clock_is_behind() {
         ensure!(stands_still, "{before:?} became {after:?}");
         Ok(())
     });
-}
-
-#[test]
-fn a_key_books_ahead_only_as_much_as_it_can_count() {
-    let rate = Rate::per_second(Quota::MAX_COUNT);
-    let warm_up = rate.warm_up(Duration::from_nanos(1));
-    for quota in [rate.into(), rate.pay_later(), warm_up, rate.sliding_window()] {
-        let mut state = State::new();
-        let mut book = || quota.step(&mut state, Duration::ZERO, Quota::MAX_COUNT, Duration::MAX);
-        assert_eq!((0..9).filter(|_| matches!(book(), Verdict::Go(_))).count(), 4, "{quota}");
-    }
-}
-
-#[test]
-fn a_sliding_window_logs_one_grant_an_instant_and_a_million_at_most() {
-    let (quota, mut state) = (Rate::per_hour(2_000_000).sliding_window(), State::new());
-    let mut size_after = |nanos: std::ops::Range<u64>| {
-        for now in nanos.map(Duration::from_nanos) {
-            assert_eq!(quota.step(&mut state, now, 1, Duration::ZERO), Verdict::Go(Duration::ZERO));
-        }
-        state.to_bytes().len()
-    };
-    let one_grant = size_after(0..1);
-    assert_eq!(size_after(0..1), one_grant);
-
-    let (nearly_full, full) = (size_after(1..999_999), size_after(999_999..1_000_000));
-    assert!(nearly_full < full);
-    assert_eq!(size_after(1_000_000..1_000_100), full);
 }
