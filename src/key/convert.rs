@@ -21,7 +21,8 @@ macro_rules! key_from {
 
 key_from!(&str, &String, String, Box<str>, Arc<str>, Cow<'_, str>
     => |text| Key::new(Kind::Text, text.as_bytes()));
-key_from!(&[u8], Vec<u8> => |bytes| Key::new(Kind::Text, bytes.as_ref()));
+key_from!(&[u8] => |bytes| Key::new(Kind::Text, bytes));
+key_from!(Vec<u8> => |bytes| Key::new(Kind::Text, &bytes));
 key_from!(u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, isize
     => |number| itoa::Buffer::new().format(number).into());
 key_from!(IpAddr => |address| Key::address(address, DEFAULT_IPV6_PREFIX));
