@@ -116,10 +116,11 @@ impl<T: Copy + PartialEq> Settings<T> {
     /// Brings the value for the whole limiter up to date, if it is old.
     pub(super) async fn refresh(
         &self,
-        store: &dyn Store<T>,
+        store: Option<&dyn Store<T>>,
         breaker: &Breaker,
         name: &Name,
     ) -> Result<(), Error> {
+        let Some(store) = store else { return Ok(()) };
         let age = self.age();
         if age < REFRESH_AFTER {
             return Ok(());

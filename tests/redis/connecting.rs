@@ -1,5 +1,7 @@
 //! URLs, passwords, ACL users, TLS, and connections that the user already has.
 
+use std::time::Duration;
+
 use tower_weir::{
     ErrorKind,
     redis::{RedisBackend, RedisBackendBuilder},
@@ -56,7 +58,7 @@ fn a_wrong_url_is_an_error_that_names_the_cause_and_not_the_password() {
     assert!(
         builder().prefix("{app}").build().unwrap_err().to_string().contains("prefix \"{app}\"")
     );
-    assert!(builder().lease(LONG * 0).build().unwrap_err().to_string().contains("lease"));
+    assert!(builder().lease(Duration::ZERO).build().unwrap_err().to_string().contains("lease"));
 }
 
 #[tokio::test]

@@ -116,6 +116,23 @@ async fn with_redis_down_from_the_start_each_policy_applies_until_it_is_up() {
 }
 
 #[tokio::test]
+async fn rules_that_are_asked_together_each_follow_their_own_policy() {
+    let backend = node(RedisServer::stopped("").url());
+    let [local, allow, refuse] =
+        [OnFailure::Local, OnFailure::Allow, OnFailure::Refuse].map(|policy| {
+            strict_rate(&backend, &format!("{policy:?}"), "1/h").on_failure(policy).build()
+        });
+    let ask = async |limiters: [&RateLimiter; 2]| {
+        let turn =
+            RateLimiter::reserve_all(limiters.map(|limiter| (limiter, "k")), 1, millis(0)).await;
+        turn.map(drop).map_err(|refusal| refusal.reason())
+    };
+    assert_eq!(ask([&local, &refuse]).await, Err(Reason::Unavailable));
+    assert_eq!(ask([&allow, &local]).await, Ok(()));
+    assert_eq!(ask([&allow, &local]).await, Err(Reason::OverQuota));
+}
+
+#[tokio::test]
 async fn a_node_on_its_own_keeps_to_the_quotas_that_it_last_saw() {
     let mut server = RedisServer::start();
     let operator = rate(&node(server.url()), "seen", "1/h");

@@ -100,7 +100,7 @@ async fn a_dead_waiter_does_not_block_the_queue() {
         while redis::cmd("ZCARD").arg(QUEUE).query_async::<u8>(&mut redis).await.unwrap() == 0 {
             assert!(poll!(&mut waiting).is_pending());
         }
-        waiting
+        [waiting]
     })
     .await;
     drop(permit);

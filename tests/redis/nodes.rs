@@ -6,7 +6,7 @@ use axum::{Router, body::Body, routing::get};
 use futures_util::future::join_all;
 use http::Request;
 use tower::ServiceExt;
-use tower_weir::{LocalBackend, RateLimitLayer, Rule, redis::RedisBackend};
+use tower_weir::{Key, LocalBackend, RateLimitLayer, RateLimiter, Rule, redis::RedisBackend};
 
 use crate::{
     redis_server::{RedisCluster, RedisServer},
@@ -147,6 +147,37 @@ async fn rules_over_several_slots_are_all_or_nothing_and_local_ones_go_first() {
     let before = scripts_run();
     assert_eq!(buy(200, 200).await, 429);
     assert_eq!(scripts_run(), before);
+}
+
+/// In turn, the buyers that are refused would hold the product's tokens while the others ask.
+#[tokio::test]
+async fn rules_on_one_server_are_decided_in_one_step() {
+    let server = RedisServer::start();
+    let backend = node(server.url());
+    for text in ["50/h", "50/h sliding"] {
+        let (sku, user, all) = (
+            rate(&backend, text, text),
+            rate(&backend, "user", "1/h"),
+            rate(&backend, "all", "999/h"),
+        );
+        let buy = |buyer: u32| {
+            let keys = [(&sku, Key::from(1)), (&user, (text, buyer).into()), (&all, text.into())];
+            RateLimiter::reserve_all(keys, 1, Duration::ZERO)
+        };
+        let one_pushy_buyer_then_others =
+            (0..400).map(|request| buy(if request < 300 { 0 } else { request }));
+        let turns = join_all(one_pushy_buyer_then_others).await;
+        assert_eq!(turns.iter().flatten().count(), 50, "{text}");
+        assert_eq!(all.peek(text).await.unwrap().remaining(), 949);
+        assert_eq!(buy(0).await.unwrap_err().limiter(), "user", "the longest wait");
+    }
+    assert!(keys(&server).iter().all(|key| !key.contains("refund")));
+
+    let twice = rate(&backend, "twice", "1/h");
+    assert!(
+        RateLimiter::reserve_all([(&twice, "k"), (&twice, "k")], 1, Duration::ZERO).await.is_err()
+    );
+    assert_eq!(passes(&twice, "k", 2).await, 1);
 }
 
 #[test]

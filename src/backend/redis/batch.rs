@@ -42,6 +42,11 @@ pub(super) trait Call: Send + Sync + Sized + 'static {
     /// Whether it is worth making though its caller has gone.
     fn outlives_caller(&self) -> bool;
 
+    /// Whether it has to go in one batch with the call before it.
+    fn is_tied_to(&self, _previous: &Self) -> bool {
+        false
+    }
+
     /// Adds the number of keys, the keys and the arguments.
     fn write(calls: &[Self], server: &Server, command: &mut Cmd);
 }
@@ -69,6 +74,17 @@ struct Job<C> {
     reply: oneshot::Sender<Result<Value, Error>>,
 }
 
+impl<C> Job<C> {
+    fn new(
+        call: C,
+        deadline: Duration,
+    ) -> (Self, impl Future<Output = Result<Value, Error>> + use<C>) {
+        let (reply, replied) = oneshot::channel();
+        let shut_down = |_| Err(Error::unavailable("the runtime has shut down"));
+        (Self { call, deadline, reply }, async move { replied.await.unwrap_or_else(shut_down) })
+    }
+}
+
 impl<C: Call> Batcher<C> {
     pub(super) fn new(server: Arc<Server>) -> Arc<Self> {
         let lanes = Mutex::new(Lanes { busy: HashMap::new(), queued: 0 });
@@ -81,30 +97,46 @@ impl<C: Call> Batcher<C> {
         call: C,
         deadline: Duration,
     ) -> impl Future<Output = Result<Value, Error>> + use<C> {
-        let (reply, replied) = oneshot::channel();
         let slot = self.server.link.has_slots().then(|| Slot::for_key(call.key()));
-        let mut lanes = lock(&self.lanes);
+        let (job, reply) = Job::new(call, deadline);
+        self.enqueue(slot, [job]);
+        reply
+    }
+
+    /// Queues `calls` with no other in between. It is for a server without slots.
+    pub(super) fn submit_all(
+        self: &Arc<Self>,
+        calls: Vec<C>,
+        deadline: Duration,
+    ) -> Vec<impl Future<Output = Result<Value, Error>> + use<C>> {
+        let (jobs, replies): (Vec<_>, Vec<_>) =
+            calls.into_iter().map(|call| Job::new(call, deadline)).unzip();
+        self.enqueue(None, jobs);
+        replies
+    }
+
+    fn enqueue(
+        self: &Arc<Self>,
+        slot: Option<Slot>,
+        jobs: impl IntoIterator<Item = Job<C>, IntoIter: ExactSizeIterator>,
+    ) {
+        let (jobs, mut lanes) = (jobs.into_iter(), lock(&self.lanes));
         if lanes.queued >= MAX_QUEUED {
-            let _ = reply.send(Err(Error::unavailable("too many calls are waiting for Redis")));
-        } else {
-            lanes.queued += 1;
-            let lane = lanes
-                .busy
-                .entry(slot)
-                .or_insert_with(|| Lane { queue: VecDeque::new(), senders: 0 });
-            lane.queue.push_back(Job { call, deadline, reply });
-            let is_long = lane.queue.len() >= MAX_BATCH / 2;
-            if (lane.senders == 0 || (is_long && lane.senders < C::MAX_IN_FLIGHT))
-                && let Ok(runtime) = Handle::try_current()
-            {
-                lane.senders += 1;
-                // A runtime that is shutting down drops the sender here, which takes the lock.
-                drop(lanes);
-                runtime.spawn(Sender { batcher: Arc::clone(self), slot, is_counted: true }.run());
-            }
+            let error = Error::unavailable("too many calls are waiting for Redis");
+            return jobs.for_each(|job| drop(job.reply.send(Err(error.clone()))));
         }
-        async {
-            replied.await.unwrap_or_else(|_| Err(Error::unavailable("the runtime has shut down")))
+        lanes.queued += jobs.len();
+        let lane =
+            lanes.busy.entry(slot).or_insert_with(|| Lane { queue: VecDeque::new(), senders: 0 });
+        lane.queue.extend(jobs);
+        let is_long = lane.queue.len() >= MAX_BATCH / 2;
+        if (lane.senders == 0 || (is_long && lane.senders < C::MAX_IN_FLIGHT))
+            && let Ok(runtime) = Handle::try_current()
+        {
+            lane.senders += 1;
+            // A runtime that is shutting down drops the sender here, which takes the lock.
+            drop(lanes);
+            runtime.spawn(Sender { batcher: Arc::clone(self), slot, is_counted: true }.run());
         }
     }
 
@@ -160,7 +192,9 @@ impl<C: Call> Sender<C> {
     fn next_batch(&mut self) -> Option<Vec<Job<C>>> {
         let mut lanes = lock(&self.batcher.lanes);
         let queue = &mut lanes.busy.get_mut(&self.slot)?.queue;
-        let jobs: Vec<_> = queue.drain(..queue.len().min(MAX_BATCH)).collect();
+        let can_end = |end: &usize| !queue[*end].call.is_tied_to(&queue[end - 1].call);
+        let end = (MAX_BATCH..queue.len()).find(can_end).unwrap_or(queue.len());
+        let jobs: Vec<_> = queue.drain(..end).collect();
         lanes.queued -= jobs.len();
         if jobs.is_empty() {
             // Under the same lock, or a call queued in between would be left with no sender.

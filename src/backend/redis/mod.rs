@@ -104,9 +104,9 @@ impl Server {
         now.map_or_else(String::new, |now| format!("{} {}", now.as_secs(), now.subsec_nanos()))
     }
 
-    /// The scripts read the node's ID from the part before the dash.
-    fn unique_id(&self) -> String {
-        format!("{}-{}", self.node_id, self.ids_made.fetch_add(1, Relaxed))
+    /// With the node's ID, it is unique over all nodes.
+    fn unique_number(&self) -> u64 {
+        self.ids_made.fetch_add(1, Relaxed)
     }
 }
 

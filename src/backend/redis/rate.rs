@@ -2,18 +2,21 @@
 
 use std::{iter, sync::Arc, time::Duration};
 
+use futures_util::future::try_join_all;
 use redis::{Cmd, Value};
 
 use super::{
     RedisBackend, Server,
     batch::Call,
     format::{Family, read_quota, write_quota},
+    refusals::Sent,
     script::{self, Script, unreadable},
 };
 use crate::{
     algorithm::{Budget, Details, Issuer, Op, Patience, Receipt, Step},
     backend::{Outcome, RateBackend, RateRequest, Reply, Store, Verdict},
     clock::Clock,
+    error::Error,
     quota::{MAX_NANOS, Quota, SECOND},
 };
 
@@ -31,28 +34,86 @@ pub(super) struct Asked {
 pub(super) struct RateCall {
     key: String,
     asked: Asked,
-    /// Unique to a refund.
-    refund_id: Option<String>,
+    /// Unique to a refund, or to calls that are all or nothing.
+    id: Option<u64>,
+}
+
+impl Asked {
+    fn of(request: &RateRequest<'_>) -> Self {
+        let Step { quota: &quota, op, cost, patience, wants_details } = request.step;
+        Self { quota, op, cost, patience, wants_details }
+    }
+}
+
+impl RateCall {
+    fn refund_id(&self) -> Option<u64> {
+        self.id.filter(|_| matches!(self.asked.op, Op::Refund(..)))
+    }
+
+    fn group(&self) -> Option<u64> {
+        self.id.filter(|_| self.asked.op == Op::Take)
+    }
+}
+
+impl RedisBackend {
+    pub(crate) fn decides_together_with(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) && !self.0.server.link.has_slots()
+    }
+
+    /// Charges all of `requests`, which are for different counters, or else none.
+    pub(crate) fn decide_together(&self, requests: &[RateRequest<'_>]) -> Reply<Vec<Outcome>> {
+        let recall = |request: &RateRequest<'_>| {
+            self.0.refusals.recall(request.fingerprint, &Asked::of(request))
+        };
+        let recalled: Vec<_> = requests.iter().map(recall).collect();
+        if recalled.iter().any(Result::is_ok) {
+            let outcomes = recalled.into_iter().map(|refusal| refusal.unwrap_or(Outcome::PASSED));
+            return Reply::ready(Ok(outcomes.collect()));
+        }
+        let id = Some(self.0.server.unique_number());
+        let calls = requests.iter().map(|request| self.call(request, id)).collect();
+        let deadline = requests.iter().map(RateRequest::deadline).max().unwrap_or_default();
+        let replies = self.0.rates.submit_all(calls, deadline).into_iter();
+        let asked =
+            requests.iter().map(Asked::of).zip(recalled.into_iter().filter_map(Result::err));
+        let outcomes =
+            replies.zip(asked).map(|(reply, (asked, sent))| self.outcome(reply, asked, sent));
+        Reply::later(try_join_all(outcomes))
+    }
+
+    fn call(&self, request: &RateRequest<'_>, id: Option<u64>) -> RateCall {
+        let key = self.0.server.namespace.key(Family::Rate, request.limiter, Some(request.key));
+        RateCall { key, asked: Asked::of(request), id }
+    }
+
+    fn outcome<F>(
+        &self,
+        reply: F,
+        asked: Asked,
+        sent: Sent,
+    ) -> impl Future<Output = Result<Outcome, Error>> + use<F>
+    where
+        F: Future<Output = Result<Value, Error>>,
+    {
+        let refusals = Arc::clone(&self.0.refusals);
+        async move {
+            let outcome = read_outcome(&reply.await?, &asked.quota).ok_or_else(unreadable)?;
+            refusals.note(sent, &asked, &outcome);
+            Ok(outcome)
+        }
+    }
 }
 
 impl RateBackend for RedisBackend {
     fn decide(&self, request: &RateRequest<'_>) -> Reply<Outcome> {
-        let Step { quota: &quota, op, cost, patience, wants_details } = request.step;
-        let asked = Asked { quota, op, cost, patience, wants_details };
-        let shared = &self.0;
-        let sent = match shared.refusals.recall(request.fingerprint, &asked) {
+        let asked = Asked::of(request);
+        let sent = match self.0.refusals.recall(request.fingerprint, &asked) {
             Ok(outcome) => return Reply::ready(Ok(outcome)),
             Err(sent) => sent,
         };
-        let key = shared.server.namespace.key(Family::Rate, request.limiter, Some(request.key));
-        let refund_id = matches!(op, Op::Refund(..)).then(|| shared.server.unique_id());
-        let reply = shared.rates.submit(RateCall { key, asked, refund_id }, request.deadline);
-        let shared = Arc::clone(shared);
-        Reply::later(async move {
-            let outcome = read_outcome(&reply.await?, &asked.quota).ok_or_else(unreadable)?;
-            shared.refusals.note(sent, &asked, &outcome);
-            Ok(outcome)
-        })
+        let id = matches!(asked.op, Op::Refund(..)).then(|| self.0.server.unique_number());
+        let reply = self.0.rates.submit(self.call(request, id), request.deadline);
+        Reply::later(self.outcome(reply, asked, sent))
     }
 
     fn clock(&self) -> Clock {
@@ -79,11 +140,14 @@ impl Call for RateCall {
         matches!(self.asked.op, Op::Refund(..) | Op::Overdraw)
     }
 
+    fn is_tied_to(&self, previous: &Self) -> bool {
+        self.group().is_some() && self.group() == previous.group()
+    }
+
     fn write(calls: &[Self], server: &Server, command: &mut Cmd) {
         // Equal calls in a row, as on a hot key, go as one with a count.
         let runs = || calls.chunk_by(PartialEq::eq).map(|run| (&run[0], run.len()));
-        let refunds =
-            || calls.iter().filter_map(|call| Some((&call.key, call.refund_id.as_ref()?)));
+        let refunds = || calls.iter().filter_map(|call| Some((&call.key, call.refund_id()?)));
         command.arg(2 * runs().count() + refunds().count());
         let mut quota_key = String::new();
         for (call, _) in runs() {
@@ -92,18 +156,19 @@ impl Call for RateCall {
             command.arg(&call.key).arg(&quota_key);
         }
         for (key, id) in refunds() {
-            command.arg(format!("{key}:refund:{id}"));
+            command.arg(format!("{key}:refund:{}-{id}", server.node_id));
         }
         command.arg(server.time_argument());
-        let mut requests = runs().map(|(call, times)| (&call.asked, times)).peekable();
+        let mut requests =
+            runs().map(|(call, times)| (&call.asked, call.group(), times)).peekable();
         while let Some(request) = requests.next() {
             let keys = 1 + iter::from_fn(|| requests.next_if_eq(&request)).count();
-            command.arg(write_request(request.0, keys, request.1));
+            command.arg(write_request(request, keys));
         }
     }
 }
 
-fn write_request(asked: &Asked, keys: usize, times: usize) -> String {
+fn write_request((asked, group, times): (&Asked, Option<u64>, usize), keys: usize) -> String {
     let Asked { quota, op, cost, patience, wants_details } = asked;
     let mut flags = match (wants_details, patience.in_queue_only) {
         (false, false) => "-",
@@ -112,6 +177,7 @@ fn write_request(asked: &Asked, keys: usize, times: usize) -> String {
         (true, true) => "dq",
     }
     .to_owned();
+    flags.extend(group.map(|group| format!("g{group}")));
     let operation = match *op {
         Op::Take => "take",
         Op::Check => "check",

@@ -45,7 +45,8 @@ impl ConcurrencyBackend for RedisBackend {
         let call = SlotCall {
             operation: Operation::Enter,
             key: server.namespace.key(Family::Slots, request.limiter, Some(request.key)).into(),
-            id: server.unique_id().into(),
+            // The script reads the node's ID from the part before the dash.
+            id: format!("{}-{}", server.node_id, server.unique_number()).into(),
             limit: request.limit,
             max_waiters: request.max_waiters,
         };

@@ -140,10 +140,7 @@ impl Core {
     }
 
     async fn refresh_limit(&self) -> Result<(), Error> {
-        match self.backend.limits() {
-            Some(store) => self.limits.refresh(store, &self.breaker, &self.name).await,
-            None => Ok(()),
-        }
+        self.limits.refresh(self.backend.limits(), &self.breaker, &self.name).await
     }
 
     fn request(&self, key: &Key, limit: usize, max_waiters: usize) -> Reply<Entry> {

@@ -1,168 +1,21 @@
 //! Charging one request to several limiters, all or nothing, and waiting for its turn.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::time::Duration;
 
 use smallvec::SmallVec;
-use tokio::{runtime::Handle, task::JoinHandle};
 
-use super::{
-    RateLimiter,
-    core::{Core, Counter, Question},
-};
+use super::claim::{Claim, Settlement, Terms};
 use crate::{
-    algorithm::{Budget, Details, Issuer, Op, Patience, Verdict},
+    algorithm::{Budget, Op},
     clock::nanos,
-    error::Error,
-    key::{Fingerprint, Key},
     limiter::now_or_never,
-    name::Name,
-    quota::Quota,
-    refusal::{Reason, Refusal},
+    refusal::Refusal,
 };
-
-/// What one request asks of one limiter, and what came of it.
-pub(crate) struct Claim {
-    core: Arc<Core>,
-    key: Key,
-    fingerprint: Fingerprint,
-    cost: u64,
-    given: Option<Quota>,
-    details: Option<Details>,
-    /// Who holds the charge, while it can be taken back.
-    charged_to: Option<Counter>,
-    /// `None` until the limiter has admitted the request.
-    wait: Option<Duration>,
-    has_waiter_place: bool,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Terms {
-    pub(crate) patience: Patience,
-    /// The request will sleep here, so it counts as a waiter.
-    pub(crate) sleeps: bool,
-    /// Budgets are read, or charges taken back, even if the request goes at once.
-    pub(crate) wants_details: bool,
-}
-
-impl Terms {
-    pub(crate) fn waiting(patience: Patience) -> Self {
-        Self { patience, sleeps: true, wants_details: false }
-    }
-}
 
 /// A refusal, and what was left under the limiter that refused.
 pub(crate) struct Denial {
     pub(crate) refusal: Refusal,
     pub(crate) budget: Option<Budget>,
-}
-
-impl Claim {
-    pub(crate) fn new(limiter: &RateLimiter, key: Key, cost: u64, given: Option<Quota>) -> Self {
-        Self {
-            core: Arc::clone(&limiter.0),
-            fingerprint: limiter.0.name.fingerprint(&key),
-            key,
-            cost,
-            given,
-            details: None,
-            charged_to: None,
-            wait: None,
-            has_waiter_place: false,
-        }
-    }
-
-    pub(crate) fn name(&self) -> &Name {
-        &self.core.name
-    }
-
-    /// What was left after the charge, unless nobody counted it.
-    pub(crate) fn budget(&self) -> Option<Budget> {
-        self.details.map(|details| details.budget)
-    }
-
-    /// Takes the charge back, or charges `cost` more.
-    pub(crate) fn settle(&self, more: Option<u64>) -> Option<Settlement> {
-        let (counter, details) = self.charged_to.zip(self.details)?;
-        let refund = Op::Refund(details.receipt, Issuer::of(&details.budget.quota));
-        let refund = self.question(refund, Patience::NONE, false);
-        let question = more.map_or(refund, |cost| Question { op: Op::Overdraw, cost, ..refund });
-        let reply = self.core.settle(&question, counter);
-        let (core, is_ready) = (Arc::clone(&self.core), reply.is_ready());
-        let finish = async move { core.breaker.in_time(pin!(reply)).await.map(drop) };
-        Some(match Handle::try_current() {
-            // A task of its own, so that it is carried out though nobody waits for it.
-            Ok(runtime) if !is_ready => Settlement::Running(runtime.spawn(finish)),
-            _ => Settlement::Done(
-                now_or_never(finish)
-                    .unwrap_or_else(|| Err(Error::unavailable("there is no tokio runtime"))),
-            ),
-        })
-    }
-
-    fn question(&self, op: Op, patience: Patience, wants_details: bool) -> Question<'_> {
-        let Self { key, fingerprint, cost, given, .. } = self;
-        let (fingerprint, cost, given) = (*fingerprint, *cost, given.as_ref());
-        Question { key, fingerprint, given, op, cost, patience, wants_details }
-    }
-
-    async fn ask(&mut self, op: Op, terms: Terms) -> Result<(), Refusal> {
-        let core = &self.core;
-        let mut patience = terms.patience;
-        if terms.sleeps && op == Op::Take && !core.dry_run {
-            (self.has_waiter_place, patience) = core.waiters.join(self.fingerprint, patience);
-        }
-        let question = self.question(op, patience, terms.wants_details);
-        let Some((outcome, counter)) = core.decide(&question).await? else {
-            self.wait = (op == Op::Take).then_some(Duration::ZERO);
-            return Ok(());
-        };
-        self.details = outcome.details;
-        match outcome.verdict {
-            Verdict::Go(wait) if op == Op::Take => {
-                (self.wait, self.charged_to) = (Some(wait), Some(counter));
-                Ok(())
-            }
-            Verdict::Go(_) => Ok(()),
-            Verdict::NotYet(wait) if patience != terms.patience => {
-                Err(Refusal::lasting(&core.name, Reason::TooManyWaiters, wait))
-            }
-            _ => Err(core.refusal(&outcome)),
-        }
-    }
-
-    fn delay(&self) -> Duration {
-        self.wait.filter(|_| !self.core.dry_run).unwrap_or_default()
-    }
-
-    fn leave_waiters(&mut self) {
-        if std::mem::take(&mut self.has_waiter_place) {
-            self.core.waiters.leave(self.fingerprint);
-        }
-    }
-}
-
-impl Drop for Claim {
-    fn drop(&mut self) {
-        self.leave_waiters();
-    }
-}
-
-/// A refund or an extra charge that has been started.
-#[derive(Debug)]
-pub(crate) enum Settlement {
-    Done(Result<(), Error>),
-    Running(JoinHandle<Result<(), Error>>),
-}
-
-impl Settlement {
-    pub(crate) async fn finished(self) -> Result<(), Error> {
-        match self {
-            Self::Done(result) => result,
-            Self::Running(task) => {
-                task.await.unwrap_or_else(|cause| Err(Error::unavailable(cause)))
-            }
-        }
-    }
 }
 
 /// The claims of one request. If it is dropped before it is kept, the charges are taken back.
@@ -219,34 +72,7 @@ impl Booking {
         }
         let several = self.claims.len() > 1;
         terms.wants_details |= several;
-        let mut denial = None;
-        if several {
-            // Looking first means that a flood on one spent key holds nobody else's tokens, even
-            // for a moment, and that the refusal names the longest wait.
-            for claim in
-                self.claims.iter_mut().filter(|claim| claim.core.is_local && !claim.core.dry_run)
-            {
-                if let Err(refusal) = claim.ask(Op::Check, terms).await {
-                    denial = Some(Denial::longer(denial, refusal, claim));
-                }
-            }
-        }
-        for is_local in [true, false] {
-            for claim in self.claims.iter_mut().filter(|claim| claim.core.is_local == is_local) {
-                if denial.is_some() {
-                    break;
-                }
-                match claim.ask(Op::Take, terms).await {
-                    Err(refusal) if claim.core.dry_run => drop(claim.core.enforce(refusal)),
-                    Err(refusal) => denial = Some(Denial::longer(None, refusal, claim)),
-                    Ok(()) => {}
-                }
-                if claim.delay().is_zero() {
-                    claim.leave_waiters();
-                }
-            }
-        }
-        let Some(denial) = denial else {
+        let Err(denial) = self.charge(terms, several).await else {
             self.booked_at =
                 Some(self.slowest().map_or(0, |claim| claim.core.clock.steady_nanos()));
             self.report_admitted();
@@ -262,6 +88,43 @@ impl Booking {
             let _ = refund.finished().await;
         }
         Err(denial)
+    }
+
+    async fn charge(&mut self, terms: Terms, several: bool) -> Result<(), Denial> {
+        if several {
+            // Looking first means that a flood on one spent key holds nobody else's tokens, even
+            // for a moment, and that the refusal names the longest wait.
+            let mut denial = None;
+            for claim in
+                self.claims.iter_mut().filter(|claim| claim.core.is_local && !claim.core.dry_run)
+            {
+                if let Err(refusal) = claim.ask(Op::Check, terms).await {
+                    denial = Some(Denial::longer(denial, refusal, claim));
+                }
+            }
+            denial.map_or(Ok(()), Err)?;
+        }
+        self.charge_in_turn(terms, |claim| claim.core.is_local).await?;
+        #[cfg(feature = "redis")]
+        if let Some(group) = super::together::Group::among(&mut self.claims) {
+            Box::pin(group.charge(terms)).await?;
+        }
+        self.charge_in_turn(terms, |claim| !claim.core.is_local && claim.wait.is_none()).await
+    }
+
+    async fn charge_in_turn(
+        &mut self,
+        terms: Terms,
+        is_due: fn(&Claim) -> bool,
+    ) -> Result<(), Denial> {
+        for claim in self.claims.iter_mut().filter(|claim| is_due(claim)) {
+            match claim.ask(Op::Take, terms).await {
+                Err(refusal) if claim.core.dry_run => drop(claim.core.enforce(refusal)),
+                Err(refusal) => return Err(Denial::longer(None, refusal, claim)),
+                Ok(()) => {}
+            }
+        }
+        Ok(())
     }
 
     fn report_admitted(&self) {
@@ -292,12 +155,7 @@ impl Booking {
                 self.waiting().map(|claim| claim.core.telemetry.waiting()).collect();
             slowest.core.clock.sleep_until(booked_at.saturating_add(nanos(slowest.delay()))).await;
             let slept = nanos(self.delay());
-            for claim in &mut self.claims {
-                claim.leave_waiters();
-                if let Some(details) = &mut claim.details {
-                    details.budget = details.budget.later_by(slept);
-                }
-            }
+            self.claims.iter_mut().for_each(|claim| claim.wake(slept));
         }
     }
 
@@ -307,12 +165,7 @@ impl Booking {
 
     /// Starts taking back every charge.
     pub(crate) fn cancel(&mut self) -> Vec<Settlement> {
-        let refund = |claim: &mut Claim| {
-            let settlement = claim.settle(None);
-            claim.charged_to = None;
-            settlement
-        };
-        self.claims.iter_mut().rev().filter_map(refund).collect()
+        self.claims.iter_mut().rev().filter_map(Claim::cancel).collect()
     }
 }
 
@@ -325,7 +178,7 @@ impl Drop for Booking {
 }
 
 impl Denial {
-    fn longer(earlier: Option<Self>, refusal: Refusal, claim: &Claim) -> Self {
+    pub(super) fn longer(earlier: Option<Self>, refusal: Refusal, claim: &Claim) -> Self {
         match earlier {
             Some(earlier) if !refusal.outlasts(&earlier.refusal) => earlier,
             _ => Self { refusal, budget: claim.budget() },

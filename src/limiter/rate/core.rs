@@ -192,28 +192,46 @@ impl Core {
         Question { key, fingerprint, given: None, op, cost: 0, patience, wants_details: true }
     }
 
-    fn send(&self, question: &Question<'_>) -> Reply<Outcome> {
-        // A backend that stores quotas applies those of single keys itself.
+    /// A backend that stores quotas applies those of single keys itself.
+    pub(super) fn quota_to_send(&self, question: &Question<'_>) -> Quota {
         let key = self.backend.quotas().is_none().then_some(question.fingerprint);
-        let quota = &self.quotas.get(key, question.given);
-        self.backend.decide(&RateRequest {
+        self.quotas.get(key, question.given)
+    }
+
+    pub(super) fn request<'a>(
+        &'a self,
+        question: &Question<'a>,
+        quota: &'a Quota,
+    ) -> RateRequest<'a> {
+        RateRequest {
             limiter: &self.name,
             key: question.key,
             fingerprint: question.fingerprint,
             step: question.step(quota),
             deadline: self.breaker.deadline,
-        })
+        }
+    }
+
+    fn send(&self, question: &Question<'_>) -> Reply<Outcome> {
+        self.backend.decide(&self.request(question, &self.quota_to_send(question)))
+    }
+
+    pub(super) async fn refresh_quota(&self) -> Result<(), Error> {
+        self.quotas.refresh(self.backend.quotas(), &self.breaker, &self.name).await
+    }
+
+    /// For when the backend is down.
+    pub(super) fn note_stored_quota(&self, key: Fingerprint, outcome: &Outcome) {
+        if self.backend.quotas().is_some() {
+            let stored = outcome.details.as_ref().filter(|details| details.quota_is_stored);
+            self.quotas.remember(Some(key), stored.map(|details| details.budget.quota));
+        }
     }
 
     async fn ask_backend(&self, question: &Question<'_>) -> Result<Outcome, Error> {
-        let Some(store) = self.backend.quotas() else {
-            return self.send(question).await;
-        };
-        self.quotas.refresh(store, &self.breaker, &self.name).await?;
+        self.refresh_quota().await?;
         let outcome = self.send(question).await?;
-        let stored = outcome.details.filter(|details| details.quota_is_stored);
-        self.quotas
-            .remember(Some(question.fingerprint), stored.map(|details| details.budget.quota));
+        self.note_stored_quota(question.fingerprint, &outcome);
         Ok(outcome)
     }
 
@@ -223,7 +241,7 @@ impl Core {
     }
 
     /// Probes with the key that failed, since on a cluster other keys may live on healthy nodes.
-    fn probe(
+    pub(super) fn probe(
         self: &Arc<Self>,
         key: Key,
     ) -> impl Fn() -> Option<BoxFuture<Result<(), Error>>> + use<> {

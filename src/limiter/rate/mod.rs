@@ -2,15 +2,19 @@
 
 mod booking;
 mod builder;
+mod claim;
 mod core;
 mod quotas;
 mod reservation;
+#[cfg(feature = "redis")]
+mod together;
 mod waiters;
 
 use std::{fmt, sync::Arc, time::Duration};
 
-pub(crate) use booking::{Booking, Claim, Settlement, Terms};
+pub(crate) use booking::Booking;
 pub use builder::RateLimiterBuilder;
+pub(crate) use claim::{Claim, Settlement, Terms};
 pub use reservation::{Cancellation, Reservation};
 
 use self::core::Core;

@@ -1,6 +1,6 @@
 use std::{fmt, time::Duration};
 
-use super::booking::{Booking, Settlement, Terms};
+use super::{Booking, Settlement, Terms};
 use crate::{algorithm::Patience, limiter::BoxFuture, refusal::Refusal};
 
 /// A booked turn. Act after [`delay`](Self::delay), or [`cancel`](Self::cancel) it. Dropping it

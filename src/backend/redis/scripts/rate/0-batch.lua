@@ -61,7 +61,8 @@ for index = 2, #ARGV do
       if #value == METER_LENGTH then
         local tag, seconds, nanos, old_whole, old_part, old_tokens, old_per_token = unpack_struct(METER, value)
         local drained = ((now_seconds - seconds) * SECOND + (now_nanos - nanos)) * tokens
-        if tag == BUCKET and old_tokens == tokens and old_per_token == per_token and drained >= 0 and drained < EXACT then
+        local is_same = tag == BUCKET and old_tokens == tokens and old_per_token == per_token
+        if is_same and drained >= 0 and drained < EXACT then
           local drained_part = drained % per_token
           whole, part = old_whole - (drained - drained_part) / per_token, old_part - drained_part
           if part < 0 then

@@ -48,7 +48,8 @@ local function request_from(text)
   if requests[text] then
     return requests[text]
   end
-  local times, operation, cost, longest_wait, flags, quota = text:match('^%d+ (%d+) (%a+) (%d+) (%d+) (%S+) (.*)$')
+  local times, operation, cost, longest_wait, flags, quota =
+    text:match('^%d+ (%d+) (%a+) (%d+) (%d+) (%S+) (.*)$')
   quota = quota and quota_from(quota)
   if not (quota and OPERATIONS[operation]) then
     return nil
@@ -57,6 +58,7 @@ local function request_from(text)
     operation = operation, quota = quota, cost = tonumber(cost), times = tonumber(times),
     longest_wait = min(tonumber(longest_wait), MAX_NANOS - 1),
     wants_details = flags:find('^q?d'), in_queue_only = flags:find('^d?q'), receipt = {},
+    group = flags:match('^[-dq]*g(%d+)'),
   }
   if operation == 'refund' then
     request.issuer = flags:match('[^,]*$')

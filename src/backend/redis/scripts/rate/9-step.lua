@@ -8,7 +8,7 @@ local function from_now(ledger, wait)
 end
 
 -- Gives the verdict, the wait, and a receipt where one is wanted.
-local function decide(algorithm, ledger, request, wants_details)
+local function decide(algorithm, ledger, request, operation, wants_details)
   local quota, cost, longest = ledger.quota, request.cost, request.longest_wait
   if request.in_queue_only and (quota.queue or 0) == 0 then
     longest = 0
@@ -22,7 +22,7 @@ local function decide(algorithm, ledger, request, wants_details)
   if wait > 0 and (reported > longest or not algorithm.has_room_to_wait(ledger, cost)) then
     ledger.is_changed = ledger.is_changed or ledger.was_converted
     return NOT_YET, reported
-  elseif request.operation == 'check' then
+  elseif operation == 'check' then
     return GO, reported
   end
   local receipt = (wants_details or wait > 0) and algorithm.receipt(ledger, cost, wait)
@@ -30,12 +30,12 @@ local function decide(algorithm, ledger, request, wants_details)
   return GO, reported, receipt
 end
 
-local function step(algorithm, ledger, request, stored)
-  local operation, wants_details = request.operation, request.wants_details or stored
+local function step(algorithm, ledger, request, operation, stored)
+  local wants_details = request.wants_details or stored
   local verdict, wait, receipt = GO, 0, nil
   if request.cost > 0 then
     if operation == 'take' or operation == 'check' then
-      verdict, wait, receipt = decide(algorithm, ledger, request, wants_details)
+      verdict, wait, receipt = decide(algorithm, ledger, request, operation, wants_details)
     elseif operation == 'overdraw' then
       (algorithm.overdraw or algorithm.charge)(ledger, min(request.cost, MAX_COUNT), 0)
     elseif operation == 'refund' and not ledger.was_converted and request.issuer == ledger.quota.name
@@ -54,13 +54,10 @@ local function step(algorithm, ledger, request, stored)
   }
 end
 
-for _, job in ipairs(left) do
-  local request = request_from(job.text)
-  if not request then
-    return redis.error_reply('ERR weir: cannot read the request for key ' .. job.position)
-  end
+-- Says whether the last of its requests may go.
+local function run(job, request, operation)
   local key, value, stored = KEYS[job.position], values[job.position], values[job.position + 1]
-  local operation, quota = request.operation, request.quota
+  local quota = request.quota
   if written[key] ~= nil then
     value = written[key]
   end
@@ -82,7 +79,7 @@ for _, job in ipairs(left) do
   local algorithm = quota.algorithm
   local ledger = quota.count > 0 and algorithm.open(quota, key, value, now_seconds, now_nanos)
   for reply = job.replied + 1, job.replied + request.times do
-    replies[reply] = ledger and step(algorithm, ledger, request, stored)
+    replies[reply] = ledger and step(algorithm, ledger, request, operation, stored)
       or { NEVER, 0, 0, 0, 0, stored or '', 0, 0, 0, 0, 0 }
   end
 
@@ -97,6 +94,31 @@ for _, job in ipairs(left) do
     end
     written[key] = encoded
   end
+  local reply = replies[job.replied + request.times]
+  return reply == 0 or (reply and reply[1] == GO)
+end
+
+for _, job in ipairs(left) do
+  job.request = request_from(job.text)
+  if not job.request then
+    return redis.error_reply('ERR weir: cannot read the request for key ' .. job.position)
+  end
+end
+
+-- Requests in a row with one group are all or nothing: they are looked at before any is charged.
+local first = 1
+while left[first] do
+  local group, last, all_go = left[first].request.group, first, true
+  while group and left[last + 1] and left[last + 1].request.group == group do
+    last = last + 1
+  end
+  for index = first, group and last or 0 do
+    all_go = run(left[index], left[index].request, 'check') and all_go
+  end
+  for index = first, all_go and last or 0 do
+    run(left[index], left[index].request, left[index].request.operation)
+  end
+  first = last + 1
 end
 
 return replies
