@@ -10,12 +10,13 @@ use std::{
 
 use tokio::{
     runtime::Handle,
-    time::{Instant, timeout},
+    time::{Instant, timeout, timeout_at},
 };
 
 use super::{BoxFuture, options::Options, telemetry::Telemetry};
 use crate::{
     error::{Error, ErrorKind},
+    quota::Quota,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
@@ -65,7 +66,7 @@ impl Breaker {
             is_probing: AtomicBool::new(false),
             reported_unsupported: AtomicBool::new(false),
         });
-        Ok(Self { policy: options.on_failure, deadline: options.deadline, health })
+        Ok(Self { policy: options.on_failure, deadline: options.deadline.min(Quota::MAX_PERIOD), health })
     }
 
     pub(super) fn is_down(&self) -> bool {
@@ -120,7 +121,7 @@ impl Breaker {
             Poll::Ready(result) => result,
             Poll::Pending => {
                 let started = Instant::now();
-                let result = within(self.deadline, call).await;
+                let result = within(started, self.deadline, call).await;
                 telemetry.backend_took(started);
                 result
             }
@@ -136,11 +137,11 @@ impl Breaker {
 /// that for an outage would lift a shared limit just when it matters. The timer's wake-up stands in
 /// the same queue, so how late it comes tells how much more time the call needs.
 async fn within<T>(
+    started: Instant,
     deadline: Duration,
     mut call: Pin<&mut impl Future<Output = Result<T, Error>>>,
 ) -> Result<T, Error> {
-    let started = Instant::now();
-    if let Ok(result) = timeout(deadline, call.as_mut()).await {
+    if let Ok(result) = timeout_at(started + deadline, call.as_mut()).await {
         return result;
     }
     let lag = started.elapsed().saturating_sub(deadline);
@@ -164,7 +165,7 @@ impl Prober {
         deadline: Duration,
     ) {
         while let Some(call) = probe() {
-            if within(deadline, pin!(call)).await.is_ok() {
+            if within(Instant::now(), deadline, pin!(call)).await.is_ok() {
                 if let Some(health) = self.0.upgrade() {
                     health.is_down.store(false, Relaxed);
                     health.telemetry.log_up();

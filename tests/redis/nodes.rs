@@ -157,7 +157,7 @@ async fn rules_on_one_server_are_decided_in_one_step() {
     for text in ["50/h", "50/h sliding"] {
         let (sku, user, all) = (
             rate(&backend, text, text),
-            rate(&backend, "user", "1/h"),
+            rate(&backend, "user", "1/day"),
             rate(&backend, "all", "999/h"),
         );
         let buy = |buyer: u32| {
