@@ -73,7 +73,7 @@ impl Site {
     }
 
     pub fn suffer(&mut self, fault: Fault) -> Incident {
-        let (began, master) = (Instant::now(), self.redis.master());
+        let (began, master, epoch) = (Instant::now(), self.redis.master(), self.epoch());
         let outage = self.inflict(fault, master);
         wait_until("Redis has a master", || self.agreed_master().is_some());
         let has_master = Instant::now();
@@ -84,8 +84,13 @@ impl Site {
         sleep(2 * DEADLINE);
         self.restore_replica();
         wait_until("every node is back on Redis", || self.load.every_node_reaches_redis());
-        let data_losses = u64::from(matches!(fault, Fault::Flush | Fault::KillRedis))
-            + u64::from(self.redis.master() != master);
+        // On a stalled machine Sentinel may take the new master for dead too, and fail back.
+        let failovers = match (self.epoch() == epoch, self.redis.master() == master) {
+            (true, _) => 0,
+            (false, false) => 1,
+            (false, true) => 2,
+        };
+        let data_losses = failovers + u64::from(matches!(fault, Fault::Flush | Fault::KillRedis));
         Incident { fault, time: began..Instant::now(), outage, data_losses, recovery }
     }
 
@@ -131,6 +136,13 @@ impl Site {
         self.load.aim(index, successor.port);
         self.killed.push((self.nodes[index].port, Instant::now()));
         self.nodes[index] = successor;
+    }
+
+    /// Changes with each failover.
+    fn epoch(&self) -> String {
+        let view = self.redis.sentinel.cli(&["SENTINEL", "MASTER", "weir"]);
+        let value = view.lines().skip_while(|line| *line != "config-epoch").nth(1);
+        value.expect("Sentinel answers").to_owned()
     }
 
     /// The master, once Sentinel sees it as up and has no failover under way.
