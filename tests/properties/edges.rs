@@ -47,6 +47,14 @@ fn a_window_that_ends_just_as_the_period_changes_is_over() {
 }
 
 #[test]
+fn a_window_that_a_shorter_period_has_just_ended_takes_no_more_charges() {
+    let mut state = State::new();
+    book("2/min fixed", &mut state, 0, 1);
+    assert_eq!(book("2/10s fixed", &mut state, 10, 1), Verdict::Go(secs(0)));
+    assert_eq!(book("2/10s fixed", &mut state, 10, 2), Verdict::Go(secs(10)));
+}
+
+#[test]
 fn a_sliding_window_refunds_an_earlier_request_only_while_nobody_waits() {
     for (later_cost, next_wait) in [(1, 0), (2, 58)] {
         let mut player =
