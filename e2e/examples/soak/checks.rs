@@ -94,12 +94,16 @@ impl Report {
             let recovery = recovery.as_secs_f64();
             report.expect("fault: recovery, s", recovery, ..=LONGEST_RECOVERY.as_secs_f64());
 
+            // Until the last node has asked Sentinel, a second later at most, two masters count.
+            let overlap = if *fault == Fault::OrderFailover { PER_SECOND } else { 0 };
+            let allowed = fresh_starts + overlap as f64 / BURST as f64;
+
             let refuse = bursts(&on("/refuse", visits, time), 1);
-            report.expect("fault: /refuse, bursts beyond the rate", refuse, ..=fresh_starts);
+            report.expect("fault: /refuse, bursts beyond the rate", refuse, ..=allowed);
 
             let local = on("/local", visits, time);
             let nodes = ports(&local).len();
-            let (beyond, bound) = (bursts(&local, 1 + nodes), fresh_starts + nodes as f64);
+            let (beyond, bound) = (bursts(&local, 1 + nodes), allowed + nodes as f64);
             report.expect(
                 "fault: /local, bursts beyond Redis's and each node's rate",
                 beyond,
