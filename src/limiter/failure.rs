@@ -66,7 +66,11 @@ impl Breaker {
             is_probing: AtomicBool::new(false),
             reported_unsupported: AtomicBool::new(false),
         });
-        Ok(Self { policy: options.on_failure, deadline: options.deadline.min(Quota::MAX_PERIOD), health })
+        Ok(Self {
+            policy: options.on_failure,
+            deadline: options.deadline.min(Quota::MAX_PERIOD),
+            health,
+        })
     }
 
     pub(super) fn is_down(&self) -> bool {

@@ -105,7 +105,7 @@ impl LayerPolicy {
     pub(super) fn rule_by_all(&self, head: &mut Head) -> Ruling {
         let mut booking = Booking::new([]);
         for rule in &*self.rules {
-            let mut demand = Demand::UNREAD;
+            let mut demand = Demand::unread();
             rule.read(head, &mut demand);
             match self.is_counted(rule, &demand, head) {
                 Ok(true) => {

@@ -117,12 +117,14 @@ pub(super) struct Demand {
 }
 
 impl Demand {
-    pub(super) const UNREAD: Self =
-        Self { selection: Selection::Skip, key: Key::SHARED, cost: 1, quota: None };
+    #[inline(always)]
+    pub(super) fn unread() -> Self {
+        Self { selection: Selection::Skip, key: Key::SHARED, cost: 1, quota: None }
+    }
 }
 
 impl PlacedRule {
-    /// Fills in a demand that comes in as [`Demand::UNREAD`].
+    /// Fills in a demand that comes in as [`Demand::unread`].
     #[inline(always)]
     pub(super) fn read(&self, head: &mut Head, demand: &mut Demand) {
         let Reading { selector, cost, quota } = &self.reading;

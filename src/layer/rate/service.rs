@@ -52,7 +52,7 @@ where
         let mut head = Head::from(parts);
         let Self { inner, policy } = self;
         let ruling = if let Some(rule) = policy.lone_rule() {
-            let mut demand = Demand::UNREAD;
+            let mut demand = Demand::unread();
             rule.read(&mut head, &mut demand);
             if let Some(owed) = LayerPolicy::take_usual(rule, &demand, &head) {
                 let stamp = policy.dialect.and_then(|_| policy.stamp_usual(rule, owed));
@@ -81,10 +81,15 @@ impl Pass for Option<Stamp> {
 
     #[inline(always)]
     fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
-        let mut response = response.map(|body| ResponseBody::inner(body, Permit::UNCOUNTED));
-        if let Some(stamp) = self {
-            stamp.apply(response.headers_mut());
+        match self {
+            None => Permit::UNCOUNTED.finish(response),
+            Some(stamp) => stamped(response, stamp),
         }
-        response
     }
+}
+
+#[inline(never)]
+fn stamped<B>(mut response: Response<B>, stamp: Stamp) -> Response<ResponseBody<B>> {
+    stamp.apply(response.headers_mut());
+    Permit::UNCOUNTED.finish(response)
 }
