@@ -29,6 +29,8 @@ pub(super) type Decision<P> = BoxFuture<Result<(Parts, P), Answer>>;
 
 pin_project! {
     #[project = Stage]
+    // A tag of its own. Hidden in the inner future, it makes every move of that a piecemeal one.
+    #[repr(usize)]
     pub(super) enum Exchange<S, B, P>
     where
         S: Service<Request<B>>,

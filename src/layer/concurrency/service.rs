@@ -49,7 +49,7 @@ where
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let Self { inner, policy } = self;
         if policy.selector.is_global()
-            && let Some(permit) = policy.limiter.take_free_slot(&Key::SHARED)
+            && let Some(permit) = policy.limiter.take_shared_slot()
         {
             return ConcurrencyFuture { exchange: Exchange::calling(inner.call(request), permit) };
         }

@@ -7,6 +7,7 @@ use crate::{
         local::{LocalBackend, Semaphores},
     },
     error::Error,
+    key::Key,
     limiter::{
         as_local,
         failure::Breaker,
@@ -66,6 +67,7 @@ impl ConcurrencyLimiterBuilder {
             backend.unwrap_or_else(|| Arc::new(LocalBackend::builder().max_keys(1).build()));
         let (local, telemetry) = (as_local(&*backend), Telemetry::new(&name));
         Ok(ConcurrencyLimiter(Arc::new(Core {
+            shared_key: name.fingerprint(&Key::SHARED),
             is_local: local.is_some(),
             semaphores: local.map_or_else(Semaphores::new, |local| local.semaphores),
             clock: backend.clock(),

@@ -18,6 +18,8 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(300);
 
 pub(super) struct Core {
     pub(super) name: Name,
+    /// Of [`Key::SHARED`].
+    pub(super) shared_key: Fingerprint,
     pub(super) backend: Arc<dyn ConcurrencyBackend>,
     pub(super) is_local: bool,
     /// The backend's own if it is the default one, and otherwise those for [`OnFailure::Local`].
@@ -45,8 +47,10 @@ struct Attempt<'a> {
 
 impl Core {
     #[inline(always)]
-    pub(super) fn take_free_slot(&self, key: &Key) -> Option<Permit> {
-        let fingerprint = self.is_local.then(|| self.name.fingerprint(key))?;
+    pub(super) fn take_free_slot(&self, fingerprint: Fingerprint) -> Option<Permit> {
+        if !self.is_local {
+            return None;
+        }
         let slot =
             self.semaphores.try_enter(fingerprint, self.limits.get(Some(fingerprint), None))?;
         self.telemetry.admitted();
@@ -58,11 +62,12 @@ impl Core {
         key: &Key,
         longest_wait: Duration,
     ) -> Option<Result<Permit, Refusal>> {
-        if let Some(permit) = self.take_free_slot(key) {
+        let fingerprint = self.name.fingerprint(key);
+        if let Some(permit) = self.take_free_slot(fingerprint) {
             return Some(Ok(permit));
         }
         (self.is_local && longest_wait.min(self.max_wait).is_zero()).then(|| {
-            let is_closed = self.limits.get(Some(self.name.fingerprint(key)), None) == 0;
+            let is_closed = self.limits.get(Some(fingerprint), None) == 0;
             self.refuse(if is_closed { Reason::Closed } else { Reason::Busy })
         })
     }

@@ -109,10 +109,10 @@ impl ConcurrencyLimiter {
         }
     }
 
-    /// Takes a slot that is free in this process. `None` calls for a full decision.
+    /// Takes a slot of [`Key::SHARED`] that is free in this process. `None` calls for a full decision.
     #[inline(always)]
-    pub(crate) fn take_free_slot(&self, key: &Key) -> Option<Permit> {
-        self.0.take_free_slot(key)
+    pub(crate) fn take_shared_slot(&self) -> Option<Permit> {
+        self.0.take_free_slot(self.0.shared_key)
     }
 
     /// The whole decision, where it takes neither I/O nor a wait.
