@@ -71,6 +71,16 @@ fn idle_keys_go_before_any_key_that_still_matters() {
 }
 
 #[test]
+fn a_calendar_window_is_idle_once_it_has_reset_and_no_sooner() {
+    let bench = Bench::holding(10, "1/min calendar");
+    assert_eq!(admitted(&bench, 0..10), 10);
+    bench.clock.advance(secs(59));
+    assert_eq!((admitted(&bench, 10..11), bench.backend.evictions()), (1, 1));
+    bench.clock.advance(secs(1));
+    assert_eq!((admitted(&bench, 11..21), bench.backend.evictions()), (10, 1));
+}
+
+#[test]
 fn among_keys_never_refused_those_that_would_go_idle_soonest_go_first() {
     let bench = Bench::holding(1_000, "1/day");
     admitted(&bench, 0..500);

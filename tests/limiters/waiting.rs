@@ -91,6 +91,29 @@ fn a_thousand_may_wait_for_one_key_unless_the_quota_or_the_builder_says_otherwis
 }
 
 #[test]
+fn each_waiter_that_is_dropped_frees_one_place_and_no_more() {
+    let backend = Bench::new("1/s").backend;
+    let limiter = RateLimiter::builder("api", quota("1/s")).backend(backend).max_waiters(3).build();
+    assert_eq!(at_once(limiter.acquire("alice")), Ok(()));
+    let mut waiters: Vec<_> = (0..3).map(|_| waiting(limiter.acquire("alice"))).collect();
+    for dropped in 1..=3 {
+        waiters.truncate(3 - dropped);
+        waiters.extend((0..dropped).map(|_| waiting(limiter.acquire("alice"))));
+        assert_eq!(at_once(limiter.acquire("alice")).unwrap_err().reason(), Reason::TooManyWaiters);
+    }
+}
+
+#[test]
+fn requests_that_pass_at_once_or_only_reserve_take_no_waiters_place() {
+    let backend = Bench::new("1/s").backend;
+    let limiter = RateLimiter::builder("api", quota("2/s")).backend(backend).max_waiters(1).build();
+    let _turns = [(); 4].map(|()| at_once(limiter.reserve("alice", 1, secs(9))).unwrap());
+    let _waiter = waiting(limiter.acquire("alice"));
+    assert!(at_once(limiter.reserve("alice", 1, secs(9))).is_ok());
+    assert_eq!(at_once(limiter.try_acquire("alice")).unwrap_err().reason(), Reason::OverQuota);
+}
+
+#[test]
 fn a_waiter_that_was_served_frees_its_place() {
     let Bench { backend, clock, .. } = Bench::new("1/s");
     let limiter = RateLimiter::builder("api", quota("1/s")).backend(backend).max_waiters(1).build();

@@ -109,18 +109,24 @@ pub fn longest() {
         let limiter = governor::RateLimiter::keyed(roomy_governor_quota());
         longest_millis(|key| limiter.check_key(key).is_ok())
     };
-    let [ours, theirs] = interleave(5, [ours, theirs]);
-    row(
-        "longest decision while ten million keys arrive",
-        "ms",
-        &ours,
-        "governor",
-        &theirs,
-        Target::AtMost(0.01),
-    );
+    // About as long as a decision on a full table, so it catches the machine's own stalls.
+    let idle = &mut || {
+        longest_millis(|_| {
+            let started = Instant::now();
+            while started.elapsed() < Duration::from_nanos(300) {}
+            true
+        })
+    };
+    let [ours, theirs, idle] = interleave(5, [ours, theirs, idle]);
+    let work = "longest decision while ten million keys arrive";
+    row(work, "ms", &ours, "governor", &theirs, Target::AtMost(0.01));
+    row(work, "ms", &ours, "a loop that only waits", &idle, Target::None);
 }
 
 fn longest_millis(admits: impl Fn(&String) -> bool) -> f64 {
+    // The allocator tidies up after the last contender's ten million keys at the next large
+    // allocation, which must not be one of this contender's.
+    drop(black_box(vec![1_u8; 1 << 16]));
     let time = |key: String| {
         let started = Instant::now();
         assert!(admits(&key));

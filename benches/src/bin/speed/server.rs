@@ -28,7 +28,7 @@ pub fn run() {
         address
     });
     let [limited, bare] =
-        interleave(21, [&mut || thousands_a_second(limited), &mut || thousands_a_second(bare)]);
+        interleave(41, [&mut || thousands_a_second(limited), &mut || thousands_a_second(bare)]);
     row(
         "an axum server under wrk, both layers",
         "k/s",

@@ -42,7 +42,9 @@ local function quota_from(text)
   return quotas[text]
 end
 
-local OPERATIONS = { take = true, check = true, overdraw = true, refund = true, peek = true, reset = true, probe = true }
+local OPERATIONS = {
+  take = true, check = true, overdraw = true, refund = true, peek = true, reset = true, probe = true,
+}
 
 local function request_from(text)
   if requests[text] then
