@@ -37,7 +37,7 @@ impl Limits {
     pub fn shared(flags: &SaleFlags, redis: &RedisBackend) -> Self {
         // A debug build under a crowd can take longer than the usual 250 ms to read Redis's answer.
         // That would pass for an outage, and each node would then count alone.
-        let deadline = Duration::from_secs(1);
+        let deadline = Duration::from_millis(500);
         Self {
             sku: RateLimiter::builder("sku", flags.sku_limit)
                 .backend(redis.clone())

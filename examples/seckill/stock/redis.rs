@@ -42,7 +42,13 @@ impl RedisStock {
     pub async fn order(&self, sku: u64, user: &[u8]) -> Result<Order, Unavailable> {
         let mut call = self.order.key(stock_key(sku));
         call.key(buyers_key(sku)).arg(self.opening_stock).arg(user);
-        let reply: String = call.invoke_async(&mut self.connection()?).await?;
+        let (mut connection, mut news) = (self.connection()?, self.connection.clone());
+        let reply: String = tokio::select! {
+            biased;
+            reply = call.invoke_async(&mut connection) => reply?,
+            // The heartbeat has been waiting for longer, and knows first.
+            _ = news.wait_for(Option::is_none) => return Err(Unavailable),
+        };
         Ok(match reply.as_str() {
             "placed" => Order::Placed,
             "repeated" => Order::Repeated,
