@@ -1,4 +1,5 @@
-//! How often the hot paths allocate. There is one test, since the count is of the whole process.
+//! How often the hot paths allocate. The count is of the whole process, so this runs without a test
+//! harness, whose own thread would allocate meanwhile.
 
 use std::{alloc::System, convert::Infallible, time::Duration};
 
@@ -30,18 +31,22 @@ where
 {
     let (mut service, mut batch) = (layer.layer(Bare::default()), requests());
     serve(&mut service, &mut requests(), StatusCode::OK);
+    // The first of each outcome registers a metric.
+    serve(&mut service, &mut requests(), status);
     let count = batch.len();
     allocations(|| serve(&mut service, &mut batch, status)).div_ceil(count)
 }
 
-#[test]
-fn the_hot_paths_allocate_no_more_than_is_documented() {
+fn main() {
     let by_address = || RateLimitLayer::new(roomy_quota(), |req| req.client_ip());
     let by_header = || Rule::new(roomy_quota(), |req| req.header("user-id"));
     let admitted = |layer: RateLimitLayer| allocations_through(layer, StatusCode::OK);
     assert_eq!(admitted(by_address()), 0);
     assert_eq!(admitted(RateLimitLayer::all([by_header()]).wait()), 0);
-    assert_eq!(admitted(RateLimitLayer::all([by_header(), Rule::global(roomy_quota())])), 0);
+    assert_eq!(
+        admitted(RateLimitLayer::all([by_header(), by_header(), Rule::global(roomy_quota())])),
+        0
+    );
     assert_eq!(allocations_through(ConcurrencyLayer::global(1), StatusCode::OK), 0);
     // Two of these are the response's header map.
     assert_eq!(admitted(by_address().quota_headers(QuotaHeaders::Draft12)), 4);
@@ -64,4 +69,5 @@ fn the_hot_paths_allocate_no_more_than_is_documented() {
     let slots = ConcurrencyLimiter::new("direct", 1);
     drop(at_once(slots.acquire(key)));
     assert_eq!(allocations(|| drop(at_once(slots.acquire(key)))), 0);
+    println!("the hot paths allocate no more than is documented");
 }
