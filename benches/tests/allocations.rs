@@ -60,6 +60,7 @@ fn main() {
     {
         let limiter = RateLimiter::new("direct", quota);
         at_once(limiter.try_acquire(key)).unwrap();
+        at_once(limiter.try_acquire_many(key, u64::MAX)).unwrap_err();
         assert_eq!(
             allocations(|| (0..200).for_each(|_| drop(at_once(limiter.try_acquire(key))))),
             0,
