@@ -16,6 +16,18 @@ pub fn roomy_quota() -> Quota {
     Rate::per_minute(1).burst(ROOMY_BURST.get().into())
 }
 
+/// A quota that admits everything, for each algorithm whose state fits in a row of the table.
+pub fn roomy_quotas() -> [(&'static str, Quota); 4] {
+    let daily = Rate::per_day(ROOMY_BURST.get().into());
+    [
+        ("bucket", roomy_quota()),
+        // It saves up one second whatever the period, so its keys do go idle.
+        ("pay-later", Rate::per_second(10_000).pay_later()),
+        ("fixed", daily.fixed_window()),
+        ("calendar", daily.calendar_window()),
+    ]
+}
+
 /// [`roomy_quota`] for governor.
 pub fn roomy_governor_quota() -> governor::Quota {
     governor::Quota::per_minute(NonZeroU32::MIN).allow_burst(ROOMY_BURST)

@@ -5,7 +5,7 @@ use std::{
     convert::Infallible,
     future::{Ready, poll_fn, ready},
     hint::black_box,
-    net::SocketAddr,
+    net::{Ipv4Addr, SocketAddr},
     rc::Rc,
     task::{Context, Poll},
 };
@@ -41,14 +41,36 @@ impl Service<Request<Body>> for Bare {
     }
 }
 
-/// One request from each of 256 clients, with an address and a `user-id`.
+/// The peer of every request that comes [`through_proxy`].
+pub const PROXY: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
+
+fn address(client: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(Ipv4Addr::new(198, 18, 0, 0).to_bits() + client)
+}
+
+fn set_sender(request: &mut Request<Body>, peer: Ipv4Addr, header: &'static str, value: String) {
+    request.extensions_mut().insert(ConnectInfo(SocketAddr::from((peer, 40_000))));
+    request.headers_mut().insert(header, value.parse().expect("a header value"));
+}
+
+/// Makes `request` come from the address of `client`, with its `user-id`.
+pub fn direct(request: &mut Request<Body>, client: u32) {
+    set_sender(request, address(client), "user-id", user(client as usize));
+}
+
+/// Makes `request` come from a proxy, with the address of `client` in `X-Forwarded-For`.
+pub fn through_proxy(request: &mut Request<Body>, client: u32) {
+    set_sender(request, PROXY, "x-forwarded-for", address(client).to_string());
+}
+
+/// One [`direct`] request from each of 256 clients.
 pub fn requests() -> Vec<Request<Body>> {
-    let request = |client: u8| {
-        let address = ConnectInfo(SocketAddr::from(([192, 0, 2, client], 40_000)));
-        let request = Request::get("/").header("user-id", user(client.into())).extension(address);
-        request.body(Body::empty()).expect("a valid request")
+    let request = |client| {
+        let mut request = Request::new(Body::empty());
+        direct(&mut request, client);
+        request
     };
-    (0..=u8::MAX).map(request).collect()
+    (0..256).map(request).collect()
 }
 
 /// Sends each request, and checks that it gets `status`.

@@ -41,6 +41,8 @@ pub enum Target {
     AtLeast(f64),
     /// No more than this.
     AtMost(f64),
+    /// Our own figure is no more than this, whatever the peer's.
+    OursAtMost(f64),
     /// It is shown for information.
     None,
 }
@@ -59,6 +61,9 @@ pub fn row(work: &str, unit: &str, ours: &Series, peer: &str, theirs: &Series, t
     let (target, is_met) = match target {
         Target::AtLeast(least) => (format!("≥ {least}"), verdict(ratio >= least)),
         Target::AtMost(most) => (format!("≤ {most}"), verdict(ratio <= most)),
+        Target::OursAtMost(most) => {
+            (format!("≤ {most} {unit}"), verdict(ours.quantile(0.5) <= most))
+        }
         Target::None => (String::new(), ""),
     };
     let [ours, theirs, ratio, low, high] = [

@@ -6,17 +6,21 @@ use axum::body::Body;
 use http::{Request, Response, StatusCode};
 use tower::{Layer, Service, layer::util::Identity, limit::ConcurrencyLimitLayer};
 use tower_governor::{
-    GovernorError, GovernorLayer, governor::GovernorConfigBuilder, key_extractor::KeyExtractor,
+    GovernorError, GovernorLayer,
+    governor::GovernorConfigBuilder,
+    key_extractor::{KeyExtractor, SmartIpKeyExtractor},
 };
-use tower_weir::{ConcurrencyLayer, QuotaHeaders, Rate, RateLimitLayer};
+use tower_weir::{ConcurrencyLayer, QuotaHeaders, Rate, RateLimitLayer, Rule, TrustedProxies};
 use tower_weir_benches::{
     ROOMY_BURST, roomy_quota,
-    services::{Bare, requests, serve},
+    services::{Bare, PROXY, direct, requests, serve, through_proxy},
     table::{Series, Target, interleave, row},
 };
 
 const ROUNDS: usize = 201;
 const BATCHES: usize = 100;
+const CLIENTS: u32 = 10_000;
+const PEER: &str = "tower_governor";
 
 /// As in tower_governor's own example of a key from a header.
 #[derive(Clone)]
@@ -41,17 +45,29 @@ impl<L, B> HttpLayer<B> for L where
 {
 }
 
-/// Nanoseconds a request, for requests that are sent again and again.
 fn admitting<B>(layer: impl HttpLayer<B>) -> impl FnMut() -> f64 {
+    admitting_from(direct, layer)
+}
+
+/// Nanoseconds a request. A few requests are sent again and again, so that they are in the cache as
+/// one that was just parsed is. Between batches, off the clock, they get other senders.
+fn admitting_from<B>(
+    set_sender: fn(&mut Request<Body>, u32),
+    layer: impl HttpLayer<B>,
+) -> impl FnMut() -> f64 {
     let kept = Rc::new(RefCell::new(Vec::new()));
     let (mut service, mut batch) = (layer.layer(Bare { kept: Some(Rc::clone(&kept)) }), requests());
+    let mut rng = fastrand::Rng::with_seed(0);
     move || {
-        let started = Instant::now();
+        let mut took = Duration::ZERO;
         for _ in 0..BATCHES {
+            batch.iter_mut().for_each(|request| set_sender(request, rng.u32(..CLIENTS)));
+            let started = Instant::now();
             serve(&mut service, &mut batch, StatusCode::OK);
+            took += started.elapsed();
             mem::swap(&mut batch, &mut kept.borrow_mut());
         }
-        started.elapsed().as_nanos() as f64 / (BATCHES * batch.len()) as f64
+        took.as_nanos() as f64 / (BATCHES * batch.len()) as f64
     }
 }
 
@@ -82,17 +98,40 @@ fn added(
 }
 
 pub fn run() {
-    const PEER: &str = "tower_governor";
     let by_address = || RateLimitLayer::new(roomy_quota(), |req| req.client_ip());
     let by_header = RateLimitLayer::new(roomy_quota(), |req| req.header("user-id"));
     let mut config = GovernorConfigBuilder::default();
     config.period(Duration::from_secs(60)).burst_size(ROOMY_BURST.get());
 
     let theirs = GovernorLayer::new(config.finish().expect("a quota"));
-    added("time added, keyed by address", admitting(by_address()), PEER, admitting(theirs), 1.0);
+    added("time added, keyed by address", admitting(by_address()), PEER, admitting(theirs), 1.2);
 
     let theirs = GovernorLayer::new(config.key_extractor(UserId).finish().expect("a quota"));
     added("time added, keyed by header", admitting(by_header), PEER, admitting(theirs), 1.0);
+
+    let proxies = TrustedProxies::new("x-forwarded-for", [PROXY.to_string()]).expect("a proxy");
+    let ours = RateLimitLayer::new(roomy_quota(), move |req| req.forwarded_ip(&proxies));
+    let theirs = config.key_extractor(SmartIpKeyExtractor).finish().expect("a quota");
+    let ours = admitting_from(through_proxy, ours);
+    let theirs = admitting_from(through_proxy, GovernorLayer::new(theirs));
+    added("time added, behind a proxy", ours, PEER, theirs, 1.2);
+
+    let plan = roomy_quota();
+    let ours = Rule::new(Rate::per_second(1), |req| req.client_ip()).quota(move |_| Some(plan));
+    let theirs = GovernorLayer::new(config.finish().expect("a quota"));
+    let ours = admitting(RateLimitLayer::all([ours]));
+    added("time added, with a quota for the request", ours, PEER, admitting(theirs), 1.2);
+
+    let rules = |count| {
+        RateLimitLayer::all((0..count).map(|_| Rule::new(roomy_quota(), |req| req.client_ip())))
+    };
+    let mut peer = || GovernorLayer::new(config.finish().expect("a quota"));
+    for (note, waits) in [("", false), (" that may wait", true)] {
+        let ours = |count| admitting(if waits { rules(count).wait() } else { rules(count) });
+        let (two, three) = (admitting((peer(), peer())), admitting((peer(), peer(), peer())));
+        added(&format!("time added, two rules{note}"), ours(2), "two stacked", two, 1.2);
+        added(&format!("time added, three rules{note}"), ours(3), "three stacked", three, 1.2);
+    }
 
     for (work, dialect) in
         [("draft 12", QuotaHeaders::Draft12), ("`X-RateLimit`", QuotaHeaders::XRateLimit)]

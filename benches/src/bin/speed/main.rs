@@ -6,11 +6,13 @@ mod redis;
 #[path = "../../../../tests/support/redis_server.rs"]
 mod redis_server;
 mod server;
+mod set_ups;
 
 use std::process::ExitCode;
 
-const GROUPS: [(&str, fn()); 5] = [
+const GROUPS: [(&str, fn()); 6] = [
     ("decisions", decisions::rates),
+    ("set-ups", set_ups::run),
     ("layers", layers::run),
     ("pause", decisions::longest),
     ("redis", redis::run),
