@@ -1,4 +1,4 @@
-use std::{fmt, sync::Arc};
+use std::{array, borrow::Cow, fmt, sync::Arc};
 
 use crate::{
     error::Error,
@@ -6,17 +6,22 @@ use crate::{
 };
 
 const LONGEST: usize = 128;
+const SHORT: usize = 30;
 
 /// A limiter's name, checked to be safe in a header.
 #[derive(Clone)]
 pub(crate) struct Name {
-    text: Arc<Text>,
+    text: Arc<str>,
+    label: Label,
     salt: Salt,
 }
 
-struct Text {
-    plain: String,
-    quoted: String,
+/// A name for a refusal to own. A short one is copied, so that a flood of refusals does not make
+/// all threads write to one reference count.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) enum Label {
+    Short { bytes: [u8; SHORT], len: u8 },
+    Long(Arc<str>),
 }
 
 impl Name {
@@ -28,18 +33,24 @@ impl Name {
                  printable ASCII characters"
             )));
         }
-        let quoted = format!("\"{}\"", name.replace('\\', "\\\\").replace('"', "\\\""));
-        Ok(Self { salt: Salt::new(&name), text: Arc::new(Text { plain: name, quoted }) })
+        let text: Arc<str> = name.into();
+        let label = if text.len() <= SHORT {
+            let bytes = array::from_fn(|index| text.as_bytes().get(index).copied().unwrap_or(0));
+            Label::Short { bytes, len: text.len() as u8 }
+        } else {
+            Label::Long(Arc::clone(&text))
+        };
+        Ok(Self { salt: Salt::new(&text), text, label })
     }
 
-    pub(crate) fn as_str(&self) -> &str {
-        &self.text.plain
-    }
-
-    /// The name as a JSON string, which is also its form in a structured header field.
     #[inline]
-    pub(crate) fn quoted(&self) -> &str {
-        &self.text.quoted
+    pub(crate) fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    #[inline]
+    pub(crate) fn label(&self) -> Label {
+        self.label.clone()
     }
 
     /// Stands for this limiter and `key` together.
@@ -49,13 +60,30 @@ impl Name {
     }
 }
 
-impl PartialEq for Name {
-    fn eq(&self, other: &Self) -> bool {
-        self.as_str() == other.as_str()
+impl Label {
+    pub(crate) fn as_str(&self) -> &str {
+        match self {
+            Self::Short { bytes, len } => {
+                str::from_utf8(&bytes[..usize::from(*len)]).expect("a name is ASCII")
+            }
+            Self::Long(text) => text,
+        }
     }
 }
 
-impl Eq for Name {}
+/// A name as it stands between the quotes of a JSON string, or of a string in a structured header.
+pub(crate) fn escaped(name: &str) -> Cow<'_, str> {
+    match name.bytes().any(|byte| matches!(byte, b'\\' | b'"')) {
+        true => name.replace('\\', "\\\\").replace('"', "\\\"").into(),
+        false => name.into(),
+    }
+}
+
+impl fmt::Debug for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.as_str().fmt(f)
+    }
+}
 
 impl fmt::Debug for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

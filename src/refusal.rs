@@ -1,15 +1,15 @@
 use std::{fmt, time::Duration};
 
-use crate::name::Name;
+use crate::name::{Label, Name};
 
 /// Nobody knows when a slot will be freed or a backend will be back, so this is only a hint.
-const RETRY_HINT: Duration = Duration::from_secs(1);
+pub(crate) const RETRY_HINT: Duration = Duration::from_secs(1);
 
 /// A no: which limiter said it, why, and for how long. It never holds the key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Refusal {
-    limiter: Name,
+    limiter: Label,
     reason: Reason,
     retry_after: Option<Duration>,
 }
@@ -37,11 +37,12 @@ pub enum Reason {
 impl Refusal {
     pub(crate) fn new(limiter: &Name, reason: Reason) -> Self {
         let passing = matches!(reason, Reason::Busy | Reason::TooManyWaiters | Reason::Unavailable);
-        Self { limiter: limiter.clone(), reason, retry_after: passing.then_some(RETRY_HINT) }
+        Self { limiter: limiter.label(), reason, retry_after: passing.then_some(RETRY_HINT) }
     }
 
+    #[inline]
     pub(crate) fn lasting(limiter: &Name, reason: Reason, wait: Duration) -> Self {
-        Self { limiter: limiter.clone(), reason, retry_after: Some(wait) }
+        Self { limiter: limiter.label(), reason, retry_after: Some(wait) }
     }
 
     /// The name of the limiter that refused.
@@ -58,16 +59,6 @@ impl Refusal {
     /// cannot help, and a hint of one second for a concurrency limit or a backend that is down.
     pub fn retry_after(&self) -> Option<Duration> {
         self.retry_after
-    }
-
-    pub(crate) fn name(&self) -> &Name {
-        &self.limiter
-    }
-
-    /// Whether this keeps the caller out for longer than `other` does.
-    pub(crate) fn outlasts(&self, other: &Self) -> bool {
-        let length = |refusal: &Self| refusal.retry_after.unwrap_or(Duration::MAX);
-        length(self) > length(other)
     }
 }
 

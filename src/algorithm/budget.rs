@@ -13,10 +13,6 @@ pub struct Budget {
 }
 
 impl Budget {
-    pub(crate) fn closed(quota: Quota) -> Self {
-        Self { quota, remaining: 0, retry_after: 0, reset_after: 0 }
-    }
-
     /// The same budget, with its times counted from `nanos` later.
     pub(crate) fn later_by(self, nanos: u64) -> Self {
         let retry_after = self.retry_after.saturating_sub(nanos);

@@ -1,11 +1,12 @@
-//! A [`State`] as bytes, for backends that keep it outside the process: little-endian words, of
-//! which the first says what the rest are.
+//! A [`State`] as bytes, for backends that keep it outside the process: little-endian words. Each
+//! count starts with a word that says what it is. A log has no fixed length, so it comes last.
 
 use super::{
-    MAX_OWED, State,
+    ledger::MAX_OWED,
+    log::{Grant, Log},
     meter::Meter,
-    sliding::{Grant, Log},
-    state::Record,
+    record::Record,
+    state::State,
     warm_up::Warming,
     window::Window,
 };
@@ -18,66 +19,83 @@ const WINDOW: u64 = 4;
 const LOG: u64 = 5;
 const NO_OFFSET: u64 = u64::MAX;
 
+/// Of any count but a log.
+const WORDS: usize = 7;
+
 impl State {
     /// The state as bytes that [`from_bytes`](Self::from_bytes) reads, in this and later releases.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let meter = |tag: u64, meter: &Meter, warmth: u64| {
-            let (low, high) = (meter.owed as u64, (meter.owed >> 64) as u64);
-            vec![tag, meter.at, low, high, meter.pace.tokens, meter.pace.nanos, warmth]
-        };
-        let words = match self.record() {
-            None | Some(Record::Bucket(_)) => {
-                self.bucket().map_or(Vec::new(), |bucket| meter(BUCKET, &bucket, 0))
-            }
-            Some(Record::PayLater(debt)) => meter(PAY_LATER, debt, 0),
-            Some(Record::WarmUp(warming)) => meter(WARM_UP, &warming.meter, warming.warmth),
-            Some(&Record::Window(Window { at, opens, period, offset, used, used_before })) => {
-                vec![WINDOW, at, opens, period, offset.unwrap_or(NO_OFFSET), used, used_before]
-            }
-            Some(Record::Log(log)) => {
-                let grants = log.grants.iter().flat_map(|grant| [grant.turn, grant.total]);
-                [LOG, log.at, log.period, log.base].into_iter().chain(grants).collect()
-            }
-        };
-        words.into_iter().flat_map(u64::to_le_bytes).collect()
+        let mut counts = self.with_records(|records| records.iter().map(write).collect::<Vec<_>>());
+        counts.sort_by_key(|words| words[0] == LOG);
+        counts.into_iter().flatten().flat_map(u64::to_le_bytes).collect()
     }
 
     /// Reads what [`to_bytes`](Self::to_bytes) wrote. Gives `None` if the bytes are not a state.
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let (words, []) = bytes.as_chunks::<8>() else { return None };
         let words: Vec<u64> = words.iter().copied().map(u64::from_le_bytes).collect();
-        let mut state = State::new();
-        match words[..] {
-            [] => {}
-            [
-                tag @ BUCKET..=WARM_UP,
-                at,
-                low,
-                high,
-                tokens @ 1..=Quota::MAX_COUNT,
-                nanos @ 1..=MAX_NANOS,
-                warmth,
-            ] => {
-                let (owed, pace) =
-                    (u128::from(high) << 64 | u128::from(low), Pace::new(tokens, nanos));
-                let meter = (owed <= pace.parts(MAX_OWED)).then_some(Meter { at, owed, pace })?;
-                match tag {
-                    BUCKET => state.save_bucket(meter),
-                    PAY_LATER => state.save(Record::PayLater(meter)),
-                    _ => state.save(Record::WarmUp(Warming { meter, warmth })),
-                }
+        let (mut rest, mut records) = (&words[..], Vec::<Record>::new());
+        while let Some(&tag) = rest.first() {
+            let (count, later) =
+                rest.split_at_checked(if tag == LOG { rest.len() } else { WORDS })?;
+            let record = read(count)?;
+            if records.iter().any(|earlier| earlier.family() == record.family()) {
+                return None;
             }
-            [WINDOW, at, opens, period, offset, used @ ..=MAX_OWED, used_before @ ..=MAX_OWED] => {
-                let offset = (offset != NO_OFFSET).then_some(offset);
-                state.save(Record::Window(Window { at, opens, period, offset, used, used_before }));
-            }
-            [LOG, at, period, base, ref grants @ ..] => {
-                let (grants, []) = grants.as_chunks::<2>() else { return None };
-                let grants = grants.iter().map(|&[turn, total]| Grant { turn, total }).collect();
-                state.save(Record::Log(Log { at, period, base, grants }));
-            }
-            _ => return None,
+            records.push(record);
+            rest = later;
         }
-        Some(state)
+        Some(Self::of(records))
     }
+}
+
+fn write(record: &Record) -> Vec<u64> {
+    let meter = |tag: u64, meter: &Meter, warmth: u64| {
+        let (low, high) = (meter.owed as u64, (meter.owed >> 64) as u64);
+        vec![tag, meter.at, low, high, meter.pace.tokens, meter.pace.nanos, warmth]
+    };
+    match record {
+        Record::Bucket(debt) => meter(BUCKET, debt, 0),
+        Record::PayLater(debt) => meter(PAY_LATER, debt, 0),
+        Record::WarmUp(warming) => meter(WARM_UP, &warming.meter, warming.warmth),
+        &Record::Window(Window { at, opens, period, offset, used, used_before }) => {
+            vec![WINDOW, at, opens, period, offset.unwrap_or(NO_OFFSET), used, used_before]
+        }
+        Record::Log(log) => {
+            let grants = log.grants.iter().flat_map(|grant| [grant.turn, grant.total]);
+            [LOG, log.at, log.period, log.base].into_iter().chain(grants).collect()
+        }
+    }
+}
+
+fn read(words: &[u64]) -> Option<Record> {
+    Some(match *words {
+        [
+            tag @ BUCKET..=WARM_UP,
+            at,
+            low,
+            high,
+            tokens @ 1..=Quota::MAX_COUNT,
+            nanos @ 1..=MAX_NANOS,
+            warmth,
+        ] => {
+            let (owed, pace) = (u128::from(high) << 64 | u128::from(low), Pace::new(tokens, nanos));
+            let meter = (owed <= pace.parts(MAX_OWED)).then_some(Meter { at, owed, pace })?;
+            match tag {
+                BUCKET => Record::Bucket(meter),
+                PAY_LATER => Record::PayLater(meter),
+                _ => Record::WarmUp(Warming { meter, warmth }),
+            }
+        }
+        [WINDOW, at, opens, period, offset, used @ ..=MAX_OWED, used_before @ ..=MAX_OWED] => {
+            let offset = (offset != NO_OFFSET).then_some(offset);
+            Record::Window(Window { at, opens, period, offset, used, used_before })
+        }
+        [LOG, at, period, base, ref grants @ ..] => {
+            let (grants, []) = grants.as_chunks::<2>() else { return None };
+            let grants = grants.iter().map(|&[turn, total]| Grant { turn, total }).collect();
+            Record::Log(Log { at, period, base, grants, ..Log::default() })
+        }
+        _ => return None,
+    })
 }

@@ -5,7 +5,7 @@
 //! the debt is a whole number of parts (see [`Pace`]). At 3 a second a token is 10⁹ parts and a
 //! nanosecond drains 3, so after 1,000 seconds exactly 3,000 tokens have drained.
 
-use super::{MAX_OWED, Receipt};
+use super::ledger::{MAX_OWED, Mark};
 use crate::quota::Pace;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,12 +17,14 @@ pub(super) struct Meter {
 }
 
 impl Meter {
-    /// `stored` as it stands at `now`, and whether it had to be converted to `pace`.
+    /// `stored` as it stands at `now` or at its own later time, and whether it had to be converted
+    /// to `pace`.
     #[inline(always)]
     pub(super) fn resume(stored: Option<Self>, pace: Pace, now: u64) -> (Self, bool) {
         let Some(stored) = stored else {
             return (Self { at: now, owed: 0, pace }, false);
         };
+        let now = now.max(stored.at);
         let owed = stored.owed_at(now);
         if stored.pace == pace || owed == 0 {
             return (Self { at: now, owed, pace }, false);
@@ -36,8 +38,8 @@ impl Meter {
     }
 
     #[inline(always)]
-    pub(super) fn add(&mut self, parts: u128) -> Receipt {
-        let before = Receipt { at: self.at, owed: self.owed, warmth: 0 };
+    pub(super) fn add(&mut self, parts: u128) -> Mark {
+        let before = Mark { at: self.at, owed: self.owed, warmth: 0 };
         self.owed = (self.owed + parts).min(self.pace.parts(MAX_OWED));
         before
     }
@@ -48,6 +50,7 @@ impl Meter {
         self.pace.time_to_drain(self.owed.saturating_sub(parts))
     }
 
+    #[inline]
     pub(super) fn can_owe(&self, cost: u64) -> bool {
         self.owed + self.pace.parts(cost) <= self.pace.parts(MAX_OWED)
     }
@@ -56,15 +59,17 @@ impl Meter {
         self.at.saturating_add(self.time_until(0))
     }
 
-    /// The meter as it stood just before the charge that gave `receipt`.
-    pub(super) fn before(&self, receipt: &Receipt) -> Self {
-        Self { at: receipt.at, owed: receipt.owed, pace: self.pace }
+    /// The meter as it stood just before the charge that gave `mark`.
+    #[inline]
+    pub(super) fn before(&self, mark: &Mark) -> Self {
+        Self { at: mark.at, owed: mark.owed, pace: self.pace }
     }
 
     /// Takes back as much of `cost` as has not drained anyway. Owing more than `without_waiting`
     /// means that somebody may be waiting; if they booked later, their turn stands on this one.
-    pub(super) fn refund(&mut self, cost: u64, receipt: &Receipt, without_waiting: u128) -> bool {
-        let mut alone = self.before(receipt);
+    #[inline]
+    pub(super) fn refund(&mut self, cost: u64, mark: &Mark, without_waiting: u128) -> bool {
+        let mut alone = self.before(mark);
         alone.add(self.pace.parts(cost));
         let owed_alone = alone.owed_at(self.at);
         if self.owed > owed_alone && self.owed > without_waiting {

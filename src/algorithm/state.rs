@@ -1,144 +1,202 @@
-//! What is remembered about one key.
+//! What is remembered about one key: a count for each algorithm that it was lately asked under.
 
-use std::{num::NonZeroU64, time::Duration};
+use std::{mem, slice, time::Duration};
 
 use super::{
+    log::Log,
     meter::Meter,
-    sliding::{Grant, Log},
+    record::{Packed, Record},
     warm_up::Warming,
     window::Window,
 };
-use crate::quota::Pace;
+use crate::{
+    clock::Now,
+    quota::{Family, Quota},
+};
 
 /// What is remembered about one key. A backend keeps it from one request to the next, and may
 /// forget it from [`idle_at`](Self::idle_at) on.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct State(Repr);
 
-/// Three words, so that a table entry takes half a cache line.
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Repr {
-    /// A bucket whose numbers are small enough, as nearly all are.
-    SmallBucket {
-        at: u64,
-        owed: u64,
-        pace: NonZeroU64,
-    },
-    Other(Option<Box<Record>>),
+    Packed(Packed),
+    /// No two are of one family.
+    Boxed(Option<Box<[Record]>>),
 }
 
+// With its tag, a row of the local table takes half a cache line.
 const _: () = assert!(size_of::<State>() <= 24);
-
-impl Default for Repr {
-    fn default() -> Self {
-        Self::Other(None)
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Record {
-    Bucket(Meter),
-    PayLater(Meter),
-    WarmUp(Warming),
-    Window(Window),
-    Log(Log),
-}
 
 impl State {
     /// The state of a key that has been idle for ever.
     pub const fn new() -> Self {
-        Self(Repr::Other(None))
+        Self(Repr::Boxed(None))
     }
 
     /// The time since the Unix epoch from which this state decides as a new one does.
     pub fn idle_at(&self) -> Duration {
-        Duration::from_nanos(self.idle_at_nanos())
+        let last = self.with_records(|records| records.iter().map(Record::idle_at).max());
+        Duration::from_nanos(last.unwrap_or(0))
     }
 
-    pub(crate) fn idle_at_nanos(&self) -> u64 {
-        match self.record() {
-            None | Some(Record::Bucket(_)) => self.bucket().map_or(0, |meter| meter.idle_at()),
-            Some(Record::PayLater(meter)) => meter.idle_at(),
-            Some(Record::WarmUp(warming)) => warming.idle_at(),
-            Some(Record::Window(window)) if window.used == 0 => 0,
-            Some(Record::Window(window)) => window.closes(),
-            Some(Record::Log(log)) => log.idle_at(),
-        }
+    /// How long it still matters, or if that is negative, how long it has been idle.
+    pub(crate) fn matters_for(&self, now: Now) -> i64 {
+        let longest = |records: &[Record]| records.iter().map(|one| one.matters_for(now)).max();
+        self.with_records(longest).unwrap_or(i64::MIN)
     }
 
     #[inline]
     pub(crate) fn is_new(&self) -> bool {
-        matches!(self.0, Repr::Other(None))
-    }
-
-    pub(crate) fn follows_calendar(&self) -> bool {
-        matches!(self.record(), Some(Record::Window(Window { offset: Some(_), .. })))
+        matches!(self.0, Repr::Boxed(None))
     }
 
     /// The memory that a sliding window's log takes.
     #[inline]
     pub(crate) fn log_bytes(&self) -> usize {
-        match self.record() {
-            Some(Record::Log(log)) => log.grants.capacity() * size_of::<Grant>(),
-            _ => 0,
+        let bytes = |record: &Record| if let Record::Log(log) = record { log.bytes() } else { 0 };
+        self.boxed().iter().map(bytes).sum()
+    }
+
+    /// Halves that memory, at the price of freeing grants later.
+    pub(crate) fn coarsen_log(&mut self, now: Now) {
+        if let Some(log) = self.log_mut() {
+            log.coarsen(now.steady);
         }
     }
 
-    /// The time and the debt of a small bucket that was written at `pace`.
     #[inline(always)]
-    pub(super) fn small_bucket_mut(&mut self, pace: &Pace) -> Option<(&mut u64, &mut u64)> {
-        match &mut self.0 {
-            Repr::SmallBucket { at, owed, pace: packed } if pace.packed == Some(*packed) => {
-                Some((at, owed))
-            }
-            _ => None,
+    pub(super) fn meter(&self, quota: &Quota) -> Option<Meter> {
+        if let Some(Packed { time, amount, .. }) = self.packed_under(quota) {
+            return Some(Meter { at: time, owed: amount.into(), pace: quota.pace });
         }
-    }
-
-    #[inline]
-    pub(super) fn bucket(&self) -> Option<Meter> {
-        match (&self.0, self.record()) {
-            (&Repr::SmallBucket { at, owed, pace }, _) => {
-                Some(Meter { at, owed: owed.into(), pace: Pace::unpack(pace) })
-            }
-            (_, Some(Record::Bucket(meter))) => Some(*meter),
+        match self.copy_of(quota.algorithm.family())? {
+            Record::Bucket(meter) | Record::PayLater(meter) => Some(meter),
             _ => None,
         }
     }
 
     #[inline(always)]
-    pub(super) fn save_bucket(&mut self, meter: Meter) {
-        match (u64::try_from(meter.owed), meter.pace.packed) {
-            (Ok(owed), Some(pace)) => self.0 = Repr::SmallBucket { at: meter.at, owed, pace },
-            _ => self.save(Record::Bucket(meter)),
+    pub(super) fn window(&self, quota: &Quota, offset: Option<u64>) -> Option<Window> {
+        if let Some(Packed { time, amount, .. }) = self.packed_under(quota) {
+            return Some(Window::open_since(time, amount, quota.rate.period, offset));
+        }
+        match self.copy_of(quota.algorithm.family())? {
+            Record::Window(window) => Some(window),
+            _ => None,
         }
     }
 
     #[inline]
-    pub(super) fn record(&self) -> Option<&Record> {
+    pub(super) fn warming(&self) -> Option<Warming> {
+        self.boxed().iter().find_map(|record| match record {
+            Record::WarmUp(warming) => Some(*warming),
+            _ => None,
+        })
+    }
+
+    #[inline]
+    pub(super) fn log_mut(&mut self) -> Option<&mut Log> {
+        self.boxed_mut().iter_mut().find_map(|record| match record {
+            Record::Log(log) => Some(log),
+            _ => None,
+        })
+    }
+
+    /// `packed` is the same count as `record` gives, if it can be packed.
+    #[inline(always)]
+    pub(super) fn save(
+        &mut self,
+        packed: Option<Packed>,
+        record: impl FnOnce() -> Record,
+        now: Now,
+    ) {
+        match (&mut self.0, packed) {
+            (Repr::Packed(old), Some(new)) if old.shape == new.shape => *old = new,
+            (Repr::Boxed(None), Some(new)) => self.0 = Repr::Packed(new),
+            _ => self.save_record(record(), now),
+        }
+    }
+
+    #[inline(never)]
+    fn save_record(&mut self, record: Record, now: Now) {
+        let family = record.family();
+        if let Some(old) = self.boxed_mut().iter_mut().find(|old| old.family() == family) {
+            *old = record;
+            return self.tidy(family, now);
+        }
+        let stays = |old: &Record| old.family() != family && old.matters_for(now) > 0;
+        *self = match record.pack() {
+            Some(packed) if !self.with_records(|old| old.iter().any(stays)) => {
+                Self(Repr::Packed(packed))
+            }
+            _ => Self::of(self.take_records().into_iter().filter(stays).chain([record]).collect()),
+        };
+    }
+
+    /// Drops the counts of other algorithms that no longer matter, and packs the rest if it can.
+    #[inline]
+    pub(super) fn tidy(&mut self, in_use: Family, now: Now) {
+        let stays = |old: &Record| old.family() == in_use || old.matters_for(now) > 0;
+        let is_tidy = match self.boxed() {
+            [Record::WarmUp(_) | Record::Log(_)] => true,
+            [only] => only.pack().is_none(),
+            several => several.iter().all(stays),
+        };
+        if !is_tidy {
+            *self = Self::of(self.take_records().into_iter().filter(stays).collect());
+        }
+    }
+
+    pub(super) fn of(records: Vec<Record>) -> Self {
+        Self(match &records[..] {
+            [] => Repr::Boxed(None),
+            [only] if let Some(packed) = only.pack() => Repr::Packed(packed),
+            _ => Repr::Boxed(Some(records.into())),
+        })
+    }
+
+    pub(super) fn with_records<T>(&self, read: impl FnOnce(&[Record]) -> T) -> T {
         match &self.0 {
-            Repr::Other(record) => record.as_deref(),
-            Repr::SmallBucket { .. } => None,
+            Repr::Packed(packed) => read(slice::from_ref(&packed.unpack())),
+            Repr::Boxed(_) => read(self.boxed()),
         }
     }
 
-    pub(super) fn save(&mut self, record: Record) {
-        match &mut self.0 {
-            Repr::Other(Some(old)) => **old = record,
-            repr => *repr = Repr::Other(Some(Box::new(record))),
+    fn take_records(&mut self) -> Vec<Record> {
+        match mem::take(self).0 {
+            Repr::Packed(packed) => vec![packed.unpack()],
+            Repr::Boxed(records) => records.unwrap_or_default().into(),
         }
     }
 
-    /// The log, which replaces the state of any other algorithm.
-    pub(super) fn log_mut(&mut self) -> &mut Log {
-        if !matches!(self.record(), Some(Record::Log(_))) {
-            self.save(Record::Log(Log::default()));
+    #[inline(always)]
+    fn packed_under(&self, quota: &Quota) -> Option<Packed> {
+        match self.0 {
+            Repr::Packed(packed) if Some(packed.shape) == quota.shape => Some(packed),
+            _ => None,
         }
-        if let Repr::Other(Some(record)) = &mut self.0
-            && let Record::Log(log) = &mut **record
-        {
-            return log;
-        }
-        unreachable!("a log was saved just above")
+    }
+
+    #[inline(never)]
+    fn copy_of(&self, family: Family) -> Option<Record> {
+        self.with_records(|records| records.iter().find(|one| one.family() == family).cloned())
+    }
+
+    #[inline]
+    fn boxed(&self) -> &[Record] {
+        if let Repr::Boxed(Some(records)) = &self.0 { records } else { &[] }
+    }
+
+    #[inline]
+    fn boxed_mut(&mut self) -> &mut [Record] {
+        if let Repr::Boxed(Some(records)) = &mut self.0 { records } else { &mut [] }
+    }
+}
+
+impl Default for State {
+    fn default() -> Self {
+        Self::new()
     }
 }

@@ -3,85 +3,33 @@
 use std::time::Duration;
 
 use super::{
-    Budget, Ledger, State, bucket::Bucket, from_now, pay_later::PayLater, sliding::Sliding,
-    warm_up::WarmUp, window::Counter,
+    bucket::Bucket,
+    budget::Budget,
+    ledger::Ledger,
+    log::Log,
+    outcome::{Outcome, Receipt, Verdict},
+    pay_later::PayLater,
+    record::{Packed, Record},
+    sliding::Sliding,
+    state::State,
+    warm_up::WarmUp,
+    window::Counter,
 };
 use crate::{
-    clock::nanos,
-    quota::{Algorithm, MAX_NANOS, Pace, Quota},
+    clock::{Now, nanos},
+    quota::{Algorithm, Family, MAX_NANOS, Quota},
 };
-
-/// What a step decides.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Verdict {
-    /// Go after this wait, which is often zero. The cost is charged.
-    Go(Duration),
-    /// Refused, and nothing is charged. The request would go after this long.
-    NotYet(Duration),
-    /// Refused for good: the quota is zero, or can never hold the cost.
-    Never,
-}
-
-impl Verdict {
-    pub(crate) const AT_ONCE: Self = Self::Go(Duration::ZERO);
-}
-
-/// A backend's answer to a [`RateRequest`](crate::backend::RateRequest), made by its `apply`.
-#[derive(Clone, Copy, Debug)]
-pub struct Outcome {
-    pub(crate) verdict: Verdict,
-    /// There when asked for, when the quota is zero, and when a turn is booked ahead, which may
-    /// have to be given back.
-    pub(crate) details: Option<Details>,
-}
-
-impl Outcome {
-    #[cfg(any(feature = "governor", feature = "redis"))]
-    pub(crate) const PASSED: Self = Self { verdict: Verdict::AT_ONCE, details: None };
-
-    /// What was decided.
-    pub fn verdict(&self) -> Verdict {
-        self.verdict
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Details {
-    pub(crate) budget: Budget,
-    pub(crate) receipt: Receipt,
-    /// The backend holds a quota for this very key, and used it.
-    pub(crate) quota_is_stored: bool,
-}
-
-/// What an algorithm needs to take a charge back. Each gives the fields its own meaning.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Receipt {
-    pub(crate) at: u64,
-    pub(crate) owed: u128,
-    pub(crate) warmth: u64,
-}
-
-/// The algorithm and the pace that gave a receipt. It is void under any other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Issuer {
-    pub(crate) algorithm: &'static str,
-    pub(crate) pace: Pace,
-}
-
-impl Issuer {
-    pub(crate) fn of(quota: &Quota) -> Self {
-        Self { algorithm: quota.algorithm.name(), pace: quota.pace }
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Op {
+    /// Charges a request that may go now, or books its turn.
     Take,
+    /// Charges a request that may go now, and is a `Check` for any other.
+    TakeNow,
     /// Decides as `Take` would, but charges nothing.
     Check,
     Overdraw,
-    Refund(Receipt, Issuer),
+    Refund(Receipt),
     Peek,
     Reset,
     /// Changes no count; asks whether the backend works.
@@ -111,90 +59,154 @@ impl Patience {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Step<'a> {
-    pub(crate) quota: &'a Quota,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Step {
     pub(crate) op: Op,
     pub(crate) cost: u64,
     pub(crate) patience: Patience,
+    /// Asks for the budget, and makes a remote backend send the receipt.
     pub(crate) wants_details: bool,
 }
 
-impl Step<'_> {
-    pub(crate) fn run(&self, state: &mut State, now: u64) -> Outcome {
+impl Step {
+    pub(crate) fn run(&self, quota: &Quota, state: &mut State, now: Now) -> Outcome {
+        let mut outcome = Outcome::PASSED;
+        self.run_into(&mut outcome, quota, state, now);
+        outcome
+    }
+
+    /// An outcome is large and mostly empty, so it is quicker to fill one in than to return it.
+    #[inline(always)]
+    pub(crate) fn run_into(
+        &self,
+        outcome: &mut Outcome,
+        quota: &Quota,
+        state: &mut State,
+        now: Now,
+    ) {
         if matches!(self.op, Op::Reset) {
             *state = State::new();
         }
-        if self.quota.is_closed() {
-            return self.with_details(
-                Verdict::Never,
-                Budget::closed(*self.quota),
-                Receipt::default(),
-            );
+        if quota.is_closed() {
+            *outcome = Outcome::closed(*quota);
+            return;
         }
-        match self.quota.algorithm {
-            Algorithm::Bucket { .. } => self.run_on::<Bucket>(self.quota, state, now),
-            Algorithm::PayLater => self.run_on::<PayLater>(self.quota, state, now),
-            Algorithm::WarmUp { .. } => self.run_on::<WarmUp>(self.quota, state, now),
-            Algorithm::Sliding => self.run_on::<Sliding>(self.quota, state, now),
-            Algorithm::Fixed | Algorithm::Calendar { .. } => {
-                self.run_on::<Counter>(self.quota, state, now)
-            }
-        }
-    }
-
-    fn run_on<'a, L: Ledger<'a>>(
-        &self,
-        quota: &'a Quota,
-        state: &'a mut State,
-        now: u64,
-    ) -> Outcome {
-        // After a clock steps back, the key's time stands still until the clock catches up.
-        let lag = L::written_at(state).saturating_sub(now);
-        let mut ledger = L::open(quota, state, now + lag);
-        let mut receipt = Receipt::default();
-        let mut verdict = Verdict::AT_ONCE;
-        match &self.op {
-            _ if self.cost == 0 => {}
-            Op::Take | Op::Check => {
-                let longest = self.patience.under(quota);
-                let fits = self.cost <= Quota::MAX_COUNT
-                    && ledger.least_wait(self.cost).is_some_and(|least| least <= longest);
-                let wait = if fits { ledger.wait(self.cost) } else { 0 };
-                if !fits {
-                    verdict = Verdict::Never;
-                } else if wait == 0
-                    || (from_now(wait, lag) <= longest && ledger.has_room_to_wait(self.cost))
-                {
-                    if matches!(self.op, Op::Take) {
-                        receipt = ledger.charge(self.cost, wait);
-                    }
-                    verdict = Verdict::Go(Duration::from_nanos(from_now(wait, lag)));
-                } else {
-                    // The wait was worked out at the new rate, so that rate holds from now on.
-                    if ledger.was_converted() {
-                        ledger.save();
-                    }
-                    verdict = Verdict::NotYet(Duration::from_nanos(from_now(wait, lag)));
+        let (pace, steady) = (quota.pace, now.steady);
+        match quota.algorithm {
+            Algorithm::Bucket { burst, queue } => {
+                let mut bucket = Bucket::open(state.meter(quota), pace, burst, queue, steady);
+                if self.run_on(&mut bucket, outcome, quota, steady) {
+                    let meter = bucket.meter;
+                    state.save(Packed::meter(quota.shape, &meter), || Record::Bucket(meter), now);
                 }
             }
-            Op::Overdraw => ledger.overdraw(self.cost.min(Quota::MAX_COUNT)),
-            Op::Refund(receipt, issuer)
-                if *issuer == Issuer::of(quota) && !ledger.was_converted() =>
-            {
-                ledger.refund(self.cost, receipt)
+            Algorithm::PayLater => {
+                let mut pay_later = PayLater::open(state.meter(quota), pace, steady);
+                if self.run_on(&mut pay_later, outcome, quota, steady) {
+                    let meter = pay_later.meter;
+                    state.save(Packed::meter(quota.shape, &meter), || Record::PayLater(meter), now);
+                }
             }
-            Op::Refund(..) | Op::Peek | Op::Reset | Op::Probe => {}
+            Algorithm::Fixed | Algorithm::Calendar { .. } => {
+                let offset = quota.algorithm.offset();
+                let time = if offset.is_some() { now.wall } else { steady };
+                let mut counter =
+                    Counter::open(state.window(quota, offset), quota.rate, offset, time);
+                if self.run_on(&mut counter, outcome, quota, time) {
+                    let window = counter.window;
+                    state.save(
+                        Packed::window(quota.shape, &window),
+                        || Record::Window(window),
+                        now,
+                    );
+                }
+            }
+            Algorithm::WarmUp { period } => {
+                let mut warm_up = WarmUp::open(state.warming(), pace, period, steady);
+                if self.run_on(&mut warm_up, outcome, quota, steady) {
+                    state.save(None, || Record::WarmUp(warm_up.warming), now);
+                }
+            }
+            Algorithm::Sliding => self.run_on_log(outcome, quota, state, now),
         }
-        if !self.wants_details && !matches!(verdict, Verdict::Go(wait) if !wait.is_zero()) {
-            return Outcome { verdict, details: None };
-        }
-        self.with_details(verdict, ledger.budget(quota, lag), receipt)
     }
 
-    #[inline]
-    fn with_details(&self, verdict: Verdict, budget: Budget, receipt: Receipt) -> Outcome {
-        Outcome { verdict, details: Some(Details { budget, receipt, quota_is_stored: false }) }
+    /// A log is too long to copy, so it is changed where it is.
+    #[inline(never)]
+    fn run_on_log(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
+        let mut new = None;
+        let log = state.log_mut().unwrap_or_else(|| new.insert(Log::default()));
+        let mut sliding = Sliding::open(log, quota.rate, now.steady);
+        if self.run_on(&mut sliding, outcome, quota, now.steady) {
+            sliding.save();
+            match new {
+                Some(log) => state.save(None, || Record::Log(log), now),
+                None => state.tidy(Family::Sliding, now),
+            }
+        }
+    }
+
+    /// Says whether the ledger has to be saved.
+    #[inline(always)]
+    fn run_on(
+        &self,
+        ledger: &mut impl Ledger,
+        outcome: &mut Outcome,
+        quota: &Quota,
+        now: u64,
+    ) -> bool {
+        let (cost, lag) = (self.cost, ledger.time() - now);
+        // As the caller sees it, whose clock may be behind the key's time.
+        let from_now =
+            |wait: u64| if wait == 0 { 0 } else { wait.saturating_add(lag).min(MAX_NANOS) };
+        *outcome = Outcome::PASSED;
+        let is_changed = match &self.op {
+            _ if cost == 0 => false,
+            op @ (Op::Take | Op::TakeNow | Op::Check) => {
+                let longest = self.patience.under(quota);
+                if cost > Quota::MAX_COUNT
+                    || ledger.least_wait(cost).is_none_or(|least| least > longest)
+                {
+                    outcome.verdict = Verdict::Never;
+                    false
+                } else {
+                    let wait = ledger.wait(cost);
+                    let reported = Duration::from_nanos(from_now(wait));
+                    if wait == 0 || (from_now(wait) <= longest && ledger.has_room_to_wait(cost)) {
+                        outcome.verdict = Verdict::Go(reported);
+                        let charges = matches!((op, wait), (Op::Take, _) | (Op::TakeNow, 0));
+                        if charges {
+                            outcome.receipt = Some(Receipt::new(quota, ledger.charge(cost, wait)));
+                        }
+                        charges
+                    } else {
+                        outcome.verdict = Verdict::NotYet(reported);
+                        // The wait was worked out at the new rate, so that rate holds from now on.
+                        ledger.was_converted()
+                    }
+                }
+            }
+            Op::Overdraw => {
+                ledger.overdraw(cost.min(Quota::MAX_COUNT));
+                true
+            }
+            Op::Refund(receipt) => {
+                receipt.holds_under(quota)
+                    && !ledger.was_converted()
+                    && ledger.refund(cost, &receipt.mark)
+            }
+            Op::Peek | Op::Reset | Op::Probe => false,
+        };
+        if self.wants_details {
+            let remaining = ledger.remaining();
+            outcome.budget = Some(Budget {
+                quota: *quota,
+                remaining,
+                retry_after: if remaining > 0 { 0 } else { from_now(ledger.wait(1)) },
+                reset_after: from_now(ledger.reset_after()),
+            });
+        }
+        is_changed
     }
 }
 
@@ -221,7 +233,7 @@ impl Quota {
         longest_wait: Duration,
     ) -> Verdict {
         let patience = Patience::up_to(longest_wait);
-        let step = Step { quota: self, op: Op::Take, cost, patience, wants_details: false };
-        step.run(state, nanos(now)).verdict
+        let step = Step { op: Op::Take, cost, patience, wants_details: false };
+        step.run(self, state, Now::at(nanos(now))).verdict
     }
 }

@@ -8,8 +8,11 @@
 //! rounding never adds up. At 25/s with `W` = 1 s, the first request moves `w` to 40 ms and costs
 //! 40 + 500 − 423.2 = 116.8 ms.
 
-use super::{Ledger, Receipt, State, meter::Meter, state::Record};
-use crate::quota::{Algorithm, Quota};
+use super::{
+    ledger::{Ledger, Mark},
+    meter::Meter,
+};
+use crate::quota::Pace;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Warming {
@@ -26,11 +29,11 @@ impl Warming {
         self.warmth.min(self.idle_at().saturating_sub(now))
     }
 
-    fn add(&mut self, cost: u64, period: u64) -> Receipt {
+    fn add(&mut self, cost: u64, period: u64) -> Mark {
         let (pace, before) = (self.meter.pace, self.warmth);
         self.warmth = before.saturating_add(pace.time_to_drain(pace.parts(cost))).min(period);
         let surcharge = unpaid(before, period) - unpaid(self.warmth, period);
-        Receipt { warmth: before, ..self.meter.add(pace.parts(cost) + pace.drained_in(surcharge)) }
+        Mark { warmth: before, ..self.meter.add(pace.parts(cost) + pace.drained_in(surcharge)) }
     }
 }
 
@@ -39,30 +42,24 @@ fn unpaid(warmth: u64, period: u64) -> u64 {
     (cold * cold / u128::from(period) / 2) as u64
 }
 
-pub(super) struct WarmUp<'a> {
-    state: &'a mut State,
-    warming: Warming,
+pub(super) struct WarmUp {
+    pub(super) warming: Warming,
     converted: bool,
     period: u64,
 }
 
-impl<'a> Ledger<'a> for WarmUp<'a> {
-    fn written_at(state: &State) -> u64 {
-        if let Some(Record::WarmUp(warming)) = state.record() { warming.meter.at } else { 0 }
+impl WarmUp {
+    #[inline]
+    pub(super) fn open(stored: Option<Warming>, pace: Pace, period: u64, now: u64) -> Self {
+        let (meter, converted) = Meter::resume(stored.map(|old| old.meter), pace, now);
+        let warmth = stored.map_or(0, |old| old.warmth_at(meter.at).min(period));
+        Self { warming: Warming { meter, warmth }, converted, period }
     }
+}
 
-    fn open(quota: &'a Quota, state: &'a mut State, now: u64) -> Self {
-        let period = match quota.algorithm {
-            Algorithm::WarmUp { period } => period,
-            _ => quota.rate.period,
-        };
-        let stored = match state.record() {
-            Some(Record::WarmUp(warming)) => Some(*warming),
-            _ => None,
-        };
-        let (meter, converted) = Meter::resume(stored.map(|old| old.meter), quota.pace, now);
-        let warmth = stored.map_or(0, |old| old.warmth_at(now).min(period));
-        Self { state, warming: Warming { meter, warmth }, converted, period }
+impl Ledger for WarmUp {
+    fn time(&self) -> u64 {
+        self.warming.meter.at
     }
 
     fn was_converted(&self) -> bool {
@@ -81,23 +78,22 @@ impl<'a> Ledger<'a> for WarmUp<'a> {
         self.warming.meter.can_owe(cost)
     }
 
-    fn charge(&mut self, cost: u64, _wait: u64) -> Receipt {
-        let receipt = self.warming.add(cost, self.period);
-        self.save();
-        receipt
+    fn charge(&mut self, cost: u64, _wait: u64) -> Mark {
+        self.warming.add(cost, self.period)
     }
 
     /// Each turn stands on the one before, so only the last can be taken back.
-    fn refund(&mut self, cost: u64, receipt: &Receipt) {
+    fn refund(&mut self, cost: u64, mark: &Mark) -> bool {
         let current = self.warming.meter;
-        let before = Warming { meter: current.before(receipt), warmth: receipt.warmth };
+        let before = Warming { meter: current.before(mark), warmth: mark.warmth };
         let mut alone = before;
         alone.add(cost, self.period);
-        if current.owed > 0 && current.owed == alone.meter.owed_at(current.at) {
+        let is_last = current.owed > 0 && current.owed == alone.meter.owed_at(current.at);
+        if is_last {
             self.warming.meter.owed = before.meter.owed_at(current.at);
             self.warming.warmth = before.warmth_at(current.at);
-            self.save();
         }
+        is_last
     }
 
     fn remaining(&self) -> u64 {
@@ -106,9 +102,5 @@ impl<'a> Ledger<'a> for WarmUp<'a> {
 
     fn reset_after(&self) -> u64 {
         self.warming.meter.time_until(0)
-    }
-
-    fn save(&mut self) {
-        self.state.save(Record::WarmUp(self.warming));
     }
 }

@@ -3,11 +3,12 @@
 //! Only the last window that holds a booking is kept. Once a request waits for a later window,
 //! those behind it wait too, so that small costs cannot overtake a large one for ever.
 
-use super::{Ledger, MAX_OWED, Receipt, State, state::Record};
-use crate::quota::{Algorithm, Quota};
+use super::ledger::{Ledger, MAX_OWED, Mark};
+use crate::quota::Rate;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Window {
+    /// When it was written. That, and `used_before`, matter only while the window is still to open.
     pub(super) at: u64,
     pub(super) opens: u64,
     pub(super) period: u64,
@@ -19,45 +20,48 @@ pub(super) struct Window {
 }
 
 impl Window {
-    pub(super) fn closes(&self) -> u64 {
+    #[inline]
+    pub(super) fn open_since(opens: u64, used: u64, period: u64, offset: Option<u64>) -> Self {
+        Self { at: opens, opens, period, offset, used, used_before: 0 }
+    }
+
+    #[inline]
+    pub(super) fn is_open(&self) -> bool {
+        self.opens <= self.at
+    }
+
+    pub(super) fn idle_at(&self) -> u64 {
+        if self.used == 0 { 0 } else { self.closes() }
+    }
+
+    #[inline]
+    fn closes(&self) -> u64 {
         self.opens.saturating_add(self.period)
     }
 
     /// The start of the window that a request at `time` would open.
+    #[inline]
     fn start_for(&self, time: u64) -> u64 {
         let into_window = |offset| (time % self.period + self.period - offset) % self.period;
         time.saturating_sub(self.offset.map_or(0, into_window))
     }
 }
 
-pub(super) struct Counter<'a> {
-    state: &'a mut State,
-    window: Window,
+pub(super) struct Counter {
+    pub(super) window: Window,
     converted: bool,
     count: u64,
 }
 
-impl Counter<'_> {
-    fn fits(&self, cost: u64) -> bool {
-        self.window.used + cost <= self.count
-    }
-}
-
-impl<'a> Ledger<'a> for Counter<'a> {
-    fn written_at(state: &State) -> u64 {
-        if let Some(Record::Window(window)) = state.record() { window.at } else { 0 }
-    }
-
-    fn open(quota: &'a Quota, state: &'a mut State, now: u64) -> Self {
-        let offset = match quota.algorithm {
-            Algorithm::Calendar { offset } => Some(offset),
-            _ => None,
-        };
-        let period = quota.rate.period;
-        let mut window = Window { at: now, opens: now, period, offset, used: 0, used_before: 0 };
+impl Counter {
+    #[inline(always)]
+    pub(super) fn open(stored: Option<Window>, rate: Rate, offset: Option<u64>, now: u64) -> Self {
+        let Rate { count, period } = rate;
+        // Within an open window, a clock that steps back changes no count.
+        let now = stored.map_or(now, |old| now.max(old.at.min(old.opens)));
+        let mut window = Window::open_since(now, 0, period, offset);
         let mut converted = false;
-        if let Some(Record::Window(old)) = state.record()
-            && old.offset.is_some() == offset.is_some()
+        if let Some(old) = stored
             && old.used > 0
             && old.closes() > now
         {
@@ -71,7 +75,17 @@ impl<'a> Ledger<'a> for Counter<'a> {
         if window.used == 0 {
             window.opens = window.start_for(now);
         }
-        Self { state, window, converted, count: quota.rate.count }
+        Self { window, converted, count }
+    }
+
+    fn fits(&self, cost: u64) -> bool {
+        self.window.used + cost <= self.count
+    }
+}
+
+impl Ledger for Counter {
+    fn time(&self) -> u64 {
+        self.window.at
     }
 
     fn was_converted(&self) -> bool {
@@ -82,6 +96,7 @@ impl<'a> Ledger<'a> for Counter<'a> {
         (cost <= self.count).then_some(0)
     }
 
+    #[inline]
     fn wait(&self, cost: u64) -> u64 {
         let turn = if self.fits(cost) { self.window.opens } else { self.window.closes() };
         turn.saturating_sub(self.window.at)
@@ -91,45 +106,44 @@ impl<'a> Ledger<'a> for Counter<'a> {
         true
     }
 
-    fn charge(&mut self, cost: u64, _wait: u64) -> Receipt {
+    #[inline]
+    fn charge(&mut self, cost: u64, _wait: u64) -> Mark {
         if !self.fits(cost) {
             let full = self.window;
             self.window = Window { opens: full.closes(), used: 0, used_before: full.used, ..full };
         }
         self.overdraw(cost);
-        Receipt { at: self.window.opens, ..Receipt::default() }
+        Mark { at: self.window.opens, ..Mark::default() }
     }
 
+    #[inline]
     fn overdraw(&mut self, cost: u64) {
         self.window.used = (self.window.used + cost).min(MAX_OWED);
-        self.save();
     }
 
-    fn refund(&mut self, cost: u64, receipt: &Receipt) {
+    #[inline]
+    fn refund(&mut self, cost: u64, mark: &Mark) -> bool {
         let window = &mut self.window;
-        if window.opens != receipt.at || window.used == 0 {
-            return;
+        if window.opens != mark.at || window.used == 0 {
+            return false;
         }
         window.used = window.used.saturating_sub(cost);
-        if window.used == 0 && window.opens > window.at {
+        if window.used == 0 && !window.is_open() {
             window.opens = window.opens.saturating_sub(window.period);
             window.used = window.used_before;
             // The window before that one is forgotten, so it has to pass for full.
             window.used_before = self.count;
         }
-        self.save();
+        true
     }
 
+    #[inline]
     fn remaining(&self) -> u64 {
-        let is_open = self.window.opens <= self.window.at;
-        if is_open { self.count.saturating_sub(self.window.used) } else { 0 }
+        if self.window.is_open() { self.count.saturating_sub(self.window.used) } else { 0 }
     }
 
+    #[inline]
     fn reset_after(&self) -> u64 {
-        if self.window.used == 0 { 0 } else { self.window.closes().saturating_sub(self.window.at) }
-    }
-
-    fn save(&mut self) {
-        self.state.save(Record::Window(self.window));
+        self.window.idle_at().saturating_sub(self.window.at)
     }
 }

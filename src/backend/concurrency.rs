@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Reply, Store, local::LocalSlot};
+use super::{Abilities, Reply, Store, local::LocalSlot};
 use crate::{
     clock::Clock,
     key::{Fingerprint, Key},
@@ -25,6 +25,11 @@ pub trait ConcurrencyBackend: Any + Send + Sync {
     /// Where limits that are set while running are kept, if the backend shares them.
     fn limits(&self) -> Option<&dyn Store<usize>> {
         None
+    }
+
+    #[doc(hidden)]
+    fn abilities(&self) -> Abilities<'_> {
+        Abilities::default()
     }
 }
 

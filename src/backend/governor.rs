@@ -9,7 +9,7 @@ use governor::{
 
 use super::{Outcome, RateBackend, RateRequest, Reply, Verdict};
 use crate::{
-    algorithm::{Budget, Details, Op, Receipt},
+    algorithm::{Budget, Mark, Op, Receipt},
     clock::{Clock, nanos},
     error::Error,
     key::Fingerprint,
@@ -37,7 +37,7 @@ const CHECK_SIZE_EVERY: usize = 4_096;
 /// | another algorithm, a queue, a burst above `u32::MAX`, over 10⁹ a second | an error when the limiter is built or the quota set |
 /// | `peek`, `reset`, a refund, an extra charge | an [`Unsupported`](crate::ErrorKind::Unsupported) error |
 /// | `acquire`, `reserve`, a layer that waits | no turn can be booked, so a request that would wait is refused |
-/// | several rules | what was charged before another rule refused stays charged |
+/// | several rules | what was charged before a remote rule refused the request, or made it wait, stays charged |
 /// | a changed quota | each quota has counts of its own, for up to 256 quotas |
 /// | a rate that does not divide into whole nanoseconds | the gap between tokens is rounded down, as governor does |
 /// | a refill time in quota headers | governor tells whole tokens only, so it is up to one gap too long |
@@ -124,16 +124,16 @@ impl GovernorBackend {
     }
 
     fn take(&self, request: &RateRequest<'_>) -> Result<Outcome, Error> {
-        let (quota, cost) = (*request.step.quota, request.step.cost);
+        let (quota, cost) = (request.quota, request.step.cost);
         let outcome = |verdict, budget| {
-            let details = Details { budget, receipt: Receipt::default(), quota_is_stored: false };
-            Outcome { verdict, details: Some(details) }
+            let receipt = Some(Receipt::new(&quota, Mark::default()));
+            Outcome { receipt, budget: Some(budget), ..Outcome::bare(verdict) }
         };
         if quota.is_closed() {
-            return Ok(outcome(Verdict::Never, Budget::closed(quota)));
+            return Ok(Outcome::closed(quota));
         }
         let counted = self.limiter_for(&quota)?;
-        let never = Outcome { verdict: Verdict::Never, details: None };
+        let never = Outcome::bare(Verdict::Never);
         let cost = match u32::try_from(cost).map(NonZeroU32::new) {
             Ok(Some(cost)) if u64::from(cost.get()) <= quota.capacity() => cost,
             Ok(None) => return Ok(Outcome::PASSED),
@@ -166,7 +166,7 @@ impl GovernorBackend {
 impl RateBackend for GovernorBackend {
     fn decide(&self, request: &RateRequest<'_>) -> Reply<Outcome> {
         Reply::ready(match request.step.op {
-            Op::Take => self.take(request),
+            Op::Take | Op::TakeNow => self.take(request),
             // governor cannot look without charging. The `Take` that follows decides.
             Op::Check | Op::Probe => Ok(Outcome::PASSED),
             Op::Peek => Err(cannot("look at a key without charging it")),

@@ -30,6 +30,7 @@
 //! let limiter = RateLimiter::builder("api", Rate::per_second(5)).backend(MapBackend::default()).build();
 //! ```
 
+mod abilities;
 mod concurrency;
 #[cfg(feature = "governor")]
 pub(crate) mod governor;
@@ -38,11 +39,16 @@ mod rate;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
 mod reply;
+mod request;
+mod roster;
 mod store;
 
+pub(crate) use abilities::{Abilities, AllOrNothing};
 pub use concurrency::{ConcurrencyBackend, Entry, Slot, SlotRequest, Waiter};
-pub use rate::{RateBackend, RateRequest};
+pub use rate::RateBackend;
 pub use reply::Reply;
+pub use request::RateRequest;
+pub(crate) use roster::{Member, Roster};
 pub use store::{Change, Store, StoreRequest};
 
 pub use crate::algorithm::{Outcome, State, Verdict};

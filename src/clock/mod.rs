@@ -1,10 +1,15 @@
 //! Where backends read the time, and what waits sleep on.
 
+mod now;
+mod system;
+
 use std::{
-    sync::{Arc, LazyLock},
-    time::{Duration, Instant, SystemTime},
+    sync::Arc,
+    time::{Duration, Instant},
 };
 
+pub(crate) use now::{Now, nanos};
+use system::{System, wall_nanos};
 use tokio::sync::watch;
 
 /// The time source of a backend: the system's, or a [`ManualClock`] converted with `into`.
@@ -13,23 +18,10 @@ pub struct Clock(Source);
 
 #[derive(Clone, Debug)]
 enum Source {
-    Counter(Counter),
+    System(&'static System),
     Tokio { started: tokio::time::Instant, unix_nanos: u64 },
     Manual(ManualClock),
 }
-
-/// The processor's counter, which is cheaper to read than the operating system's clock.
-#[derive(Clone, Debug)]
-struct Counter {
-    clock: quanta::Clock,
-    started: u64,
-    unix_nanos: u64,
-}
-
-static COUNTER: LazyLock<Counter> = LazyLock::new(|| {
-    let clock = quanta::Clock::new();
-    Counter { started: clock.raw(), clock, unix_nanos: system_nanos() }
-});
 
 impl Clock {
     /// Real time. If tokio's time is paused when this is called, as in a test with
@@ -38,36 +30,41 @@ impl Clock {
         let (before, started, after) =
             (Instant::now(), tokio::time::Instant::now(), Instant::now());
         if (before..=after).contains(&started.into_std()) {
-            Self(Source::Counter(COUNTER.clone()))
+            Self(Source::System(System::get()))
         } else {
-            Self(Source::Tokio { started, unix_nanos: system_nanos() })
+            Self(Source::Tokio { started, unix_nanos: wall_nanos() })
         }
     }
 
     /// The time since the Unix epoch.
     pub fn now(&self) -> Duration {
-        Duration::from_nanos(self.wall_nanos())
+        Duration::from_nanos(match self.0 {
+            Source::System(_) => wall_nanos(),
+            _ => self.read().wall,
+        })
     }
 
-    /// Unix nanoseconds that never jump, but may drift from the calendar.
-    #[inline]
+    /// [`Now::steady`].
     pub(crate) fn steady_nanos(&self) -> u64 {
+        self.read().steady
+    }
+
+    pub(crate) fn read(&self) -> Now {
         match &self.0 {
-            Source::Counter(Counter { clock, started, unix_nanos }) => {
-                unix_nanos + clock.delta_as_nanos(*started, clock.raw())
+            Source::System(system) => system.now(),
+            Source::Tokio { started, unix_nanos } => {
+                Now::at(unix_nanos.saturating_add(nanos(started.elapsed())))
             }
-            _ => self.wall_nanos(),
+            Source::Manual(clock) => Now::at(*clock.0.borrow()),
         }
     }
 
-    /// Unix nanoseconds that agree with the calendar, but may jump.
-    pub(crate) fn wall_nanos(&self) -> u64 {
-        match &self.0 {
-            Source::Counter(_) => system_nanos(),
-            Source::Tokio { started, unix_nanos } => {
-                unix_nanos.saturating_add(nanos(started.elapsed()))
-            }
-            Source::Manual(clock) => *clock.0.borrow(),
+    /// For several backends in one decision, which share one reading of the system's clock.
+    #[inline(always)]
+    pub(crate) fn read_once(&self, system_time: &mut Option<Now>) -> Now {
+        match self.0 {
+            Source::System(system) => *system_time.get_or_insert_with(|| system.now()),
+            _ => self.read(),
         }
     }
 
@@ -143,14 +140,4 @@ impl From<ManualClock> for Clock {
     fn from(clock: ManualClock) -> Self {
         Self(Source::Manual(clock))
     }
-}
-
-/// Saturates at some 584 years.
-#[inline]
-pub(crate) fn nanos(duration: Duration) -> u64 {
-    u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)
-}
-
-fn system_nanos() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, nanos)
 }

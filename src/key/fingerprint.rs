@@ -18,7 +18,7 @@ use super::{Key, WORDS};
 static SECRET: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
 /// Sixty bits that stand for a limiter and a key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Fingerprint(u64);
 
 impl Fingerprint {

@@ -19,7 +19,7 @@ use crate::{
     limiter::{
         BoxFuture,
         concurrency::{ConcurrencyLimiter, Permit},
-        rate::RateLimiter,
+        rate::{Booking, Next, RateLimiter, Terms, decide},
     },
     refusal::Refusal,
 };
@@ -105,11 +105,15 @@ impl<Request> AnyRequestLayer<Request> {
         match &self.limiter {
             Limiter::Rate(limiter) => {
                 let patience = self.longest_wait.map_or(Patience::IN_QUEUE, Patience::up_to);
-                match limiter.decide_at_once(&key, 1, None, patience, false) {
-                    Some((decision, _)) => Ok(decision.map(|()| Permit::UNCOUNTED)),
-                    None => {
-                        let turn = limiter.admit_later(key, 1, patience);
-                        Err(Box::pin(async { turn.await.map(|()| Permit::UNCOUNTED) }))
+                let (mut claims, terms) = ([limiter.claim(key, 1)], Terms::waiting(patience));
+                match decide(&mut claims, &terms) {
+                    Next::Go => Ok(Ok(Permit::UNCOUNTED)),
+                    Next::Refuse(_) => Ok(Err(claims[0].refusal(&terms))),
+                    next => {
+                        let mut booking = Booking::new([claims[0].detached()], terms);
+                        Err(Box::pin(async move {
+                            booking.finish(next).await.map(|()| Permit::UNCOUNTED)
+                        }))
                     }
                 }
             }

@@ -11,3 +11,4 @@ pub(crate) mod into_limiter;
 pub(crate) mod rate;
 mod responder;
 pub(crate) mod selector;
+mod service;

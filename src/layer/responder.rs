@@ -16,6 +16,7 @@ use super::{
     head::{Head, Mistake},
 };
 use crate::{
+    name::escaped,
     refusal::{Reason, Refusal},
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
@@ -63,7 +64,7 @@ impl Responder {
                 let code = if is_unavailable { Code::Unavailable } else { Code::ResourceExhausted };
                 grpc::response(content_type, code, &refusal.to_string(), refusal.retry_after())
             }
-            (None, None) => problem(status, reason.describe(), Some(refusal.name().quoted())),
+            (None, None) => problem(status, reason.describe(), Some(refusal.limiter())),
         };
         if let Some(wait) = refusal.retry_after() {
             response
@@ -105,8 +106,9 @@ pub(super) fn number(value: u64) -> HeaderValue {
 }
 
 /// RFC 9457. With no `type`, the title is the status's own phrase.
-fn problem(status: StatusCode, detail: &str, quoted_limit: Option<&str>) -> Response<OwnBody> {
-    let (limit_label, limit) = quoted_limit.map_or(("", ""), |name| (r#","limit":"#, name));
+fn problem(status: StatusCode, detail: &str, limiter: Option<&str>) -> Response<OwnBody> {
+    let (limit_label, limit) =
+        limiter.map_or(("", "".into()), |name| (r#"","limit":""#, escaped(name)));
     let title = status.canonical_reason().unwrap_or("Refused");
     let pieces = [
         r#"{"title":""#,
@@ -115,10 +117,9 @@ fn problem(status: StatusCode, detail: &str, quoted_limit: Option<&str>) -> Resp
         status.as_str(),
         r#","detail":""#,
         detail,
-        "\"",
         limit_label,
-        limit,
-        "}",
+        &limit,
+        "\"}",
     ];
     let mut response = Response::new(OwnBody::Whole(pieces.concat().into()));
     *response.status_mut() = status;

@@ -13,9 +13,13 @@ use tokio::{
     time::{Instant, timeout, timeout_at},
 };
 
-use super::{BoxFuture, options::Options, telemetry::Telemetry};
+use super::{
+    options::{OnFailure, Options},
+    telemetry::Telemetry,
+};
 use crate::{
     error::{Error, ErrorKind},
+    key::Key,
     quota::Quota,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
@@ -28,19 +32,6 @@ const TIMER_SLACK: Duration = Duration::from_millis(5);
 /// How often a call may have to go through the run queue, waiting for earlier batches included.
 const TRIPS_PER_CALL: u32 = 32;
 const MAX_EXTRA_DEADLINES: u32 = 3;
-
-/// What a limiter does while its backend fails.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum OnFailure {
-    /// Each node enforces the whole quota or limit alone, starting from fresh counts.
-    #[default]
-    Local,
-    /// Every request passes.
-    Allow,
-    /// Every request is refused, with 503 in a layer.
-    Refuse,
-}
 
 pub(super) struct Breaker {
     pub(super) policy: OnFailure,
@@ -78,14 +69,18 @@ impl Breaker {
     }
 
     /// Makes `call` under the deadline, unless the backend is known to be down. `None` means that
-    /// the failure policy applies. `probe` makes the calls that find out when the backend is back.
-    pub(super) async fn guard<T, P>(
+    /// the failure policy applies. `probe` is then called on `limiter` until the backend is back,
+    /// with the `key` that failed, since on a cluster other keys may live on healthy nodes.
+    pub(super) async fn guard<T, L, P>(
         &self,
         call: Pin<&mut impl Future<Output = Result<T, Error>>>,
-        probe: impl FnOnce() -> P,
+        limiter: &Arc<L>,
+        key: &Key,
+        probe: fn(Arc<L>, Key) -> P,
     ) -> Option<T>
     where
-        P: Fn() -> Option<BoxFuture<Result<(), Error>>> + Send + 'static,
+        L: Send + Sync + 'static,
+        P: Future<Output = Result<(), Error>> + Send + 'static,
     {
         let health = &self.health;
         if !self.is_down() {
@@ -105,8 +100,10 @@ impl Breaker {
         }
         if !health.is_probing.load(Relaxed) && !health.is_probing.swap(true, Relaxed) {
             let prober = Prober(Arc::downgrade(health));
+            let (limiter, key) = (Arc::downgrade(limiter), key.clone());
+            let probe = move || Some(probe(limiter.upgrade()?, key.clone()));
             match Handle::try_current() {
-                Ok(runtime) => drop(runtime.spawn(prober.run(probe(), self.deadline))),
+                Ok(runtime) => drop(runtime.spawn(prober.run(probe, self.deadline))),
                 // With nowhere to run a probe, the next request has to be one.
                 Err(_) => health.is_down.store(false, Relaxed),
             }
@@ -163,9 +160,9 @@ async fn within<T>(
 struct Prober(Weak<Health>);
 
 impl Prober {
-    async fn run(
+    async fn run<P: Future<Output = Result<(), Error>>>(
         self,
-        probe: impl Fn() -> Option<BoxFuture<Result<(), Error>>>,
+        probe: impl Fn() -> Option<P>,
         deadline: Duration,
     ) {
         while let Some(call) = probe() {

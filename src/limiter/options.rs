@@ -1,8 +1,19 @@
 use std::time::Duration;
 
-use super::OnFailure;
-
 const DEFAULT_MAX_WAITERS: usize = 1_000;
+
+/// What a limiter does while its backend fails.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum OnFailure {
+    /// Each node enforces the whole quota or limit alone, starting from fresh counts.
+    #[default]
+    Local,
+    /// Every request passes.
+    Allow,
+    /// Every request is refused, with 503 in a layer.
+    Refuse,
+}
 
 /// What both builders set.
 #[derive(Clone, Debug)]

@@ -7,12 +7,15 @@ mod parse;
 mod rate;
 #[cfg(feature = "serde")]
 mod serde;
+mod setting;
+mod shape;
 mod units;
 
 use std::time::Duration;
 
 pub(crate) use pace::Pace;
 pub use rate::Rate;
+pub(crate) use shape::{Family, Shape};
 pub(crate) use units::SECOND;
 
 use crate::error::{Error, ErrorKind};
@@ -53,6 +56,8 @@ pub struct Quota {
     pub(crate) rate: Rate,
     pub(crate) algorithm: Algorithm,
     pub(crate) pace: Pace,
+    /// Where a key's count under this quota fits in a row of the local table.
+    pub(crate) shape: Option<Shape>,
 }
 
 /// Times are in nanoseconds.
@@ -67,16 +72,22 @@ pub(crate) enum Algorithm {
 }
 
 impl Algorithm {
-    /// Quotas in Redis are stored under these names.
-    pub(crate) fn name(self) -> &'static str {
+    #[inline]
+    pub(crate) fn family(self) -> Family {
         match self {
-            Self::Bucket { .. } => "bucket",
-            Self::PayLater => "pay-later",
-            Self::WarmUp { .. } => "warm-up",
-            Self::Fixed => "fixed",
-            Self::Calendar { .. } => "calendar",
-            Self::Sliding => "sliding",
+            Self::Bucket { .. } => Family::Bucket,
+            Self::PayLater => Family::PayLater,
+            Self::WarmUp { .. } => Family::WarmUp,
+            Self::Fixed => Family::Fixed,
+            Self::Calendar { .. } => Family::Calendar,
+            Self::Sliding => Family::Sliding,
         }
+    }
+
+    /// Of a calendar window.
+    #[inline]
+    pub(crate) fn offset(self) -> Option<u64> {
+        if let Self::Calendar { offset } = self { Some(offset) } else { None }
     }
 }
 
@@ -118,7 +129,13 @@ impl Quota {
             }
             Algorithm::Calendar { .. } | Algorithm::Fixed | Algorithm::Sliding => {}
         }
-        Ok(Self { rate, algorithm, pace: Pace::new(rate.count, rate.period) })
+        let pace = Pace::new(rate.count, rate.period);
+        let shape = match algorithm.family() {
+            family @ (Family::Bucket | Family::PayLater) => Shape::of_meter(family, pace),
+            Family::Fixed | Family::Calendar => Shape::of_window(rate.period, algorithm.offset()),
+            Family::WarmUp | Family::Sliding => None,
+        };
+        Ok(Self { rate, algorithm, pace, shape })
     }
 
     /// The count and the period.
@@ -142,20 +159,20 @@ impl Quota {
         self.rate.count == 0
     }
 
-    #[inline]
-    pub(crate) fn is_bucket(&self) -> bool {
-        matches!(self.algorithm, Algorithm::Bucket { .. })
-    }
-
     /// Whether requests wait even when the caller did not ask to.
     #[inline]
     pub(crate) fn has_queue(&self) -> bool {
         matches!(self.algorithm, Algorithm::Bucket { queue: Some(1..), .. })
     }
 
-    #[inline]
-    pub(crate) fn follows_calendar(&self) -> bool {
-        matches!(self.algorithm, Algorithm::Calendar { .. })
+    /// Whether requests under this quota and under `other` add to one count, unconverted.
+    pub(crate) fn counts_like(&self, other: &Self) -> bool {
+        let (ours, theirs) = (self.algorithm, other.algorithm);
+        ours.family() == theirs.family()
+            && match ours.family() {
+                Family::Bucket | Family::PayLater | Family::WarmUp => self.pace == other.pace,
+                _ => (self.rate, ours.offset()) == (other.rate, theirs.offset()),
+            }
     }
 }
 

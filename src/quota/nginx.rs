@@ -1,6 +1,6 @@
 //! The settings of nginx's `limit_req`, with the meaning that they have there.
 
-use super::{Algorithm, Quota, Rate, parse::option, units};
+use super::{Algorithm, Quota, Rate, setting::option, units};
 
 const ACCEPTED: &str = "a rate such as 10r/s or 10r/m, then burst=N, and nodelay or delay=N";
 

@@ -1,5 +1,3 @@
-use std::num::NonZeroU64;
-
 /// A rate in lowest terms: `tokens` every `nanos` nanoseconds.
 ///
 /// Amounts are counted in *parts*. A token is `nanos` parts and each nanosecond is worth `tokens`
@@ -8,28 +6,13 @@ use std::num::NonZeroU64;
 pub(crate) struct Pace {
     pub(crate) tokens: u64,
     pub(crate) nanos: u64,
-    /// Both numbers in one word, where they fit, which keeps a key's state small.
-    pub(crate) packed: Option<NonZeroU64>,
 }
 
-/// The low bits of a packed pace say how many of the rest belong to `tokens`.
-const WIDTH_BITS: u32 = 6;
-
 impl Pace {
+    #[inline]
     pub(crate) fn new(count: u64, period: u64) -> Self {
-        let common = gcd(count, period);
-        let (tokens, nanos) = (count / common, period / common);
-        let width = u64::BITS - tokens.leading_zeros();
-        let packed = (nanos.leading_zeros() >= width + WIDTH_BITS)
-            .then(|| (nanos << width | tokens) << WIDTH_BITS | u64::from(width))
-            .and_then(NonZeroU64::new);
-        Self { tokens, nanos, packed }
-    }
-
-    pub(crate) fn unpack(packed: NonZeroU64) -> Self {
-        let width = packed.get() & ((1 << WIDTH_BITS) - 1);
-        let both = packed.get() >> WIDTH_BITS;
-        Self { tokens: both & ((1 << width) - 1), nanos: both >> width, packed: Some(packed) }
+        let common = gcd(period, count);
+        Self { tokens: count / common, nanos: period / common }
     }
 
     #[inline]
@@ -61,6 +44,7 @@ impl Pace {
     }
 }
 
+#[inline]
 pub(super) fn gcd(mut a: u64, mut b: u64) -> u64 {
     while b != 0 {
         (a, b) = (b, a % b);

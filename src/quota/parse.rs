@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use super::{Algorithm, Quota, Rate, nginx, units};
+use super::{Algorithm, Quota, Rate, nginx, setting::option, units};
 use crate::error::{Error, ErrorKind};
 
 const OPTIONS: &str = "burst=N, queue=N, pay-later, warm-up=TIME, fixed, calendar [offset=TIME] \
@@ -82,20 +82,6 @@ fn rate(word: &str) -> Result<Rate, String> {
     let counts_requests = REQUESTS.iter().any(|known| known.eq_ignore_ascii_case(noun));
     let (count, periods) = units::fraction("count", if counts_requests { number } else { count })?;
     Rate::checked(count, units::span("period", period)?.saturating_mul(periods))
-}
-
-/// Splits `name=value`, and refuses a name that was seen before.
-pub(super) fn option<'a>(
-    word: &'a str,
-    seen: &mut Vec<String>,
-) -> Result<(String, Option<&'a str>), String> {
-    let (name, value) = word.split_once('=').map_or((word, None), |(n, v)| (n, Some(v)));
-    let name = name.to_ascii_lowercase().replace(['-', '_'], "");
-    if seen.contains(&name) {
-        return Err(format!("{word:?} repeats a setting; give each one once"));
-    }
-    seen.push(name.clone());
-    Ok((name, value))
 }
 
 fn algorithm(rate: Rate, options: &[String]) -> Result<Algorithm, String> {

@@ -36,7 +36,7 @@ async fn a_dry_run_counts_and_reports_but_refuses_and_delays_nobody() {
         assert_eq!((answer.status, answer.took, answer.header("ratelimit")), (200, ms(0), None));
     }
     let expected = [
-        "DEBUG delayed limiter=\"trial\" wait=500ms",
+        "INFO would delay limiter=\"trial\" wait=500ms",
         "INFO would refuse limiter=\"trial\" reason=OverQuota retry_after=Some(1s)",
     ];
     assert_eq!(log.take(), expected);

@@ -32,12 +32,17 @@ async fn a_rate_layer_waits_only_in_the_quotas_queue_unless_told() {
 
 #[tokio::test(start_paused = true)]
 async fn under_several_rules_a_request_waits_for_the_slowest_and_only_in_a_queue() {
-    let app = app(RateLimitLayer::all([
-        Rule::global(Rate::per_second(10).queue(9)),
-        Rule::global(Rate::per_second(2).queue(9)),
-        Rule::global(Rate::per_second(3)),
-    ]));
-    assert_eq!(volley(&app, 4).await, [(200, 0), (200, 500), (200, 1_000), (429, 0)]);
+    let with_third = |third: Rate| {
+        app(RateLimitLayer::all([
+            Rule::global(Rate::per_second(10).queue(9)),
+            Rule::global(Rate::per_second(2).queue(9)),
+            Rule::global(third),
+        ]))
+    };
+    let (spaced, hourly) = (with_third(Rate::per_second(3)), with_third(Rate::per_hour(3)));
+    assert_eq!(volley(&spaced, 4).await, [(200, 0), (200, 500), (200, 1_000), (200, 1_500)]);
+    assert_eq!(volley(&hourly, 4).await, [(200, 0), (200, 500), (200, 1_000), (429, 1_500)]);
+    assert_eq!(volley(&hourly, 1).await, [(429, 0)]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -104,15 +104,15 @@ fn keys_that_went_idle_long_ago_are_dropped_before_the_table_grows() {
 fn a_sliding_windows_log_counts_towards_the_bound() {
     let held_after_64_grants_each = |text| {
         let bench = Bench::holding(1_000, text);
-        for key in (0..200).flat_map(|key| [key; 64]) {
+        for key in (0..600).flat_map(|key| [key; 64]) {
             assert!(bench.admits(key));
             bench.clock.advance(ms(1));
         }
         bench.backend.keys_held()
     };
-    assert_eq!(held_after_64_grants_each("100/day fixed"), 200);
-    // Two grants weigh as much as a key, so each key counts 33 times.
-    assert!((25..=30).contains(&held_after_64_grants_each("100/day sliding")));
+    assert_eq!(held_after_64_grants_each("100/day fixed"), 600);
+    // Two grants weigh as much as a key, and the coarsest log has room for four.
+    assert!((310..=333).contains(&held_after_64_grants_each("100/day sliding")));
 }
 
 #[test]

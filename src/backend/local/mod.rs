@@ -1,6 +1,7 @@
 //! Counts and slots in this process.
 
 mod eviction;
+mod rows;
 mod semaphore;
 mod table;
 
@@ -10,7 +11,10 @@ pub(super) use semaphore::LocalSlot;
 pub(crate) use semaphore::Semaphores;
 pub(crate) use table::{Growth, Table};
 
-use super::{ConcurrencyBackend, Entry, Outcome, RateBackend, RateRequest, Reply, SlotRequest};
+use super::{
+    Abilities, ConcurrencyBackend, Entry, Outcome, RateBackend, RateRequest, Reply, Roster,
+    SlotRequest,
+};
 use crate::clock::Clock;
 
 const DEFAULT_MAX_KEYS: usize = 1_000_000;
@@ -19,15 +23,17 @@ const DEFAULT_MAX_KEYS: usize = 1_000_000;
 /// or the size, or to put several limiters in one table. Clones share everything.
 ///
 /// The table grows on demand up to [`max_keys`](LocalBackendBuilder::max_keys), and has no
-/// background task. When it is full, idle keys go first and keys that keep being refused go last.
-/// An evicted key starts afresh.
+/// background task. When it is full, idle keys go first. Then the logs of sliding windows get
+/// coarser, which frees their grants late. Only then are live keys evicted, last of all those that
+/// keep being refused. An evicted key starts afresh.
 ///
 /// It holds a keyed 60-bit hash in place of each key. With a million keys held, a new key has one
 /// chance in 10¹² of sharing another's budget, and a client cannot improve those odds.
 #[derive(Clone)]
 pub struct LocalBackend {
     pub(crate) table: Arc<Table>,
-    pub(crate) semaphores: Semaphores,
+    semaphores: Semaphores,
+    roster: Roster,
 }
 
 impl LocalBackend {
@@ -66,15 +72,21 @@ impl fmt::Debug for LocalBackend {
 
 impl RateBackend for LocalBackend {
     fn decide(&self, request: &RateRequest<'_>) -> Reply<Outcome> {
-        Reply::ready(Ok(self.table.run(request.fingerprint, &request.step).0))
+        let (mut outcome, now) = (Outcome::PASSED, self.table.clock().read());
+        self.table.run(request.fingerprint, &request.step, &request.quota, now, &mut outcome);
+        Reply::ready(Ok(outcome))
     }
 
     fn clock(&self) -> Clock {
-        self.table.clock.clone()
+        self.table.clock().clone()
     }
 
     fn is_local(&self) -> bool {
         true
+    }
+
+    fn abilities(&self) -> Abilities<'_> {
+        Abilities { table: Some(&self.table), roster: Some(&self.roster), ..Abilities::default() }
     }
 }
 
@@ -85,7 +97,11 @@ impl ConcurrencyBackend for LocalBackend {
     }
 
     fn clock(&self) -> Clock {
-        self.table.clock.clone()
+        self.table.clock().clone()
+    }
+
+    fn abilities(&self) -> Abilities<'_> {
+        Abilities { semaphores: Some(&self.semaphores), ..Abilities::default() }
     }
 }
 
@@ -116,6 +132,7 @@ impl LocalBackendBuilder {
         LocalBackend {
             table: Arc::new(Table::new(self.max_keys, self.clock)),
             semaphores: Semaphores::new(),
+            roster: Roster::default(),
         }
     }
 }

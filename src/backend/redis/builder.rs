@@ -16,7 +16,7 @@ use super::{
     store::RedisStore,
     wake::Bells,
 };
-use crate::{clock::Clock, error::Error, quota::Quota};
+use crate::{backend::Roster, clock::Clock, error::Error, quota::Quota};
 
 const SHORTEST_LEASE: Duration = Duration::from_millis(30);
 
@@ -138,6 +138,7 @@ impl RedisBackendBuilder {
                 refusals: Arc::clone(&refusals),
                 logged_unreadable: Arc::default(),
             },
+            roster: Roster::default(),
             refusals,
             server,
         })))

@@ -98,7 +98,7 @@ fn write_key(name: &mut String, key: &Key) {
 
 pub(super) fn write_quota(quota: &Quota) -> String {
     let Rate { count, period } = quota.rate;
-    let start = format!("{} {count} {period}", quota.algorithm.name());
+    let start = format!("{} {count} {period}", quota.algorithm.family().name());
     match quota.algorithm {
         Algorithm::Bucket { burst, queue: Some(queue) } => format!("{start} {burst} {queue}"),
         Algorithm::Bucket { burst: setting, queue: None }

@@ -20,6 +20,7 @@ use self::{
     slots::SlotCall, store::RedisStore, wake::Bells,
 };
 use crate::{
+    backend::Roster,
     clock::Clock,
     error::Error,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
@@ -58,6 +59,7 @@ struct Shared {
     slots: Arc<Batcher<SlotCall>>,
     bells: Arc<Bells>,
     store: RedisStore,
+    roster: Roster,
 }
 
 /// What every call to Redis needs.

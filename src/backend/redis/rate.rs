@@ -9,26 +9,16 @@ use super::{
     RedisBackend, Server,
     batch::Call,
     format::{Family, read_quota, write_quota},
-    refusals::Sent,
+    refusals::{Asked, Sent},
     script::{self, Script, unreadable},
 };
 use crate::{
-    algorithm::{Budget, Details, Issuer, Op, Patience, Receipt, Step},
-    backend::{Outcome, RateBackend, RateRequest, Reply, Store, Verdict},
+    algorithm::{Budget, Mark, Op, Receipt, Step},
+    backend::{Abilities, AllOrNothing, Outcome, RateBackend, RateRequest, Reply, Store, Verdict},
     clock::Clock,
     error::Error,
     quota::{MAX_NANOS, Quota, SECOND},
 };
-
-/// A [`Step`] that owns its quota.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) struct Asked {
-    pub(super) quota: Quota,
-    pub(super) op: Op,
-    pub(super) cost: u64,
-    pub(super) patience: Patience,
-    pub(super) wants_details: bool,
-}
 
 #[derive(PartialEq)]
 pub(super) struct RateCall {
@@ -38,32 +28,28 @@ pub(super) struct RateCall {
     id: Option<u64>,
 }
 
-impl Asked {
-    fn of(request: &RateRequest<'_>) -> Self {
-        let Step { quota: &quota, op, cost, patience, wants_details } = request.step;
-        Self { quota, op, cost, patience, wants_details }
-    }
+fn asked(request: &RateRequest<'_>) -> Asked {
+    (request.step, request.quota)
 }
 
 impl RateCall {
     fn refund_id(&self) -> Option<u64> {
-        self.id.filter(|_| matches!(self.asked.op, Op::Refund(..)))
+        self.id.filter(|_| matches!(self.asked.0.op, Op::Refund(..)))
     }
 
     fn group(&self) -> Option<u64> {
-        self.id.filter(|_| self.asked.op == Op::Take)
+        self.id.filter(|_| matches!(self.asked.0.op, Op::Take | Op::TakeNow))
     }
 }
 
-impl RedisBackend {
-    pub(crate) fn decides_together_with(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0) && !self.0.server.link.has_slots()
+impl AllOrNothing for RedisBackend {
+    fn server(&self) -> usize {
+        Arc::as_ptr(&self.0).addr()
     }
 
-    /// Charges all of `requests`, which are for different counters, or else none.
-    pub(crate) fn decide_together(&self, requests: &[RateRequest<'_>]) -> Reply<Vec<Outcome>> {
+    fn decide_all(&self, requests: &[RateRequest<'_>]) -> Reply<Vec<Outcome>> {
         let recall = |request: &RateRequest<'_>| {
-            self.0.refusals.recall(request.fingerprint, &Asked::of(request))
+            self.0.refusals.recall(request.fingerprint, &asked(request))
         };
         let recalled: Vec<_> = requests.iter().map(recall).collect();
         if recalled.iter().any(Result::is_ok) {
@@ -74,16 +60,17 @@ impl RedisBackend {
         let calls = requests.iter().map(|request| self.call(request, id)).collect();
         let deadline = requests.iter().map(RateRequest::deadline).max().unwrap_or_default();
         let replies = self.0.rates.submit_all(calls, deadline).into_iter();
-        let asked =
-            requests.iter().map(Asked::of).zip(recalled.into_iter().filter_map(Result::err));
+        let asked = requests.iter().map(asked).zip(recalled.into_iter().filter_map(Result::err));
         let outcomes =
             replies.zip(asked).map(|(reply, (asked, sent))| self.outcome(reply, asked, sent));
         Reply::later(try_join_all(outcomes))
     }
+}
 
+impl RedisBackend {
     fn call(&self, request: &RateRequest<'_>, id: Option<u64>) -> RateCall {
         let key = self.0.server.namespace.key(Family::Rate, request.limiter, Some(request.key));
-        RateCall { key, asked: Asked::of(request), id }
+        RateCall { key, asked: asked(request), id }
     }
 
     fn outcome<F>(
@@ -97,7 +84,7 @@ impl RedisBackend {
     {
         let refusals = Arc::clone(&self.0.refusals);
         async move {
-            let outcome = read_outcome(&reply.await?, &asked.quota).ok_or_else(unreadable)?;
+            let outcome = read_outcome(&reply.await?, &asked.1).ok_or_else(unreadable)?;
             refusals.note(sent, &asked, &outcome);
             Ok(outcome)
         }
@@ -106,12 +93,12 @@ impl RedisBackend {
 
 impl RateBackend for RedisBackend {
     fn decide(&self, request: &RateRequest<'_>) -> Reply<Outcome> {
-        let asked = Asked::of(request);
+        let asked = asked(request);
         let sent = match self.0.refusals.recall(request.fingerprint, &asked) {
             Ok(outcome) => return Reply::ready(Ok(outcome)),
             Err(sent) => sent,
         };
-        let id = matches!(asked.op, Op::Refund(..)).then(|| self.0.server.unique_number());
+        let id = matches!(asked.0.op, Op::Refund(..)).then(|| self.0.server.unique_number());
         let reply = self.0.rates.submit(self.call(request, id), request.deadline);
         Reply::later(self.outcome(reply, asked, sent))
     }
@@ -122,6 +109,12 @@ impl RateBackend for RedisBackend {
 
     fn quotas(&self) -> Option<&dyn Store<Quota>> {
         Some(&self.0.store)
+    }
+
+    fn abilities(&self) -> Abilities<'_> {
+        // On a cluster, the keys of one call have to be in one slot.
+        let all_or_nothing = (!self.0.server.link.has_slots()).then_some(self as &dyn AllOrNothing);
+        Abilities { all_or_nothing, roster: Some(&self.0.roster), ..Abilities::default() }
     }
 }
 
@@ -137,7 +130,7 @@ impl Call for RateCall {
     }
 
     fn outlives_caller(&self) -> bool {
-        matches!(self.asked.op, Op::Refund(..) | Op::Overdraw)
+        matches!(self.asked.0.op, Op::Refund(..) | Op::Overdraw)
     }
 
     fn is_tied_to(&self, previous: &Self) -> bool {
@@ -169,7 +162,7 @@ impl Call for RateCall {
 }
 
 fn write_request((asked, group, times): (&Asked, Option<u64>, usize), keys: usize) -> String {
-    let Asked { quota, op, cost, patience, wants_details } = asked;
+    let (Step { op, cost, patience, wants_details }, quota) = asked;
     let mut flags = match (wants_details, patience.in_queue_only) {
         (false, false) => "-",
         (true, false) => "d",
@@ -177,18 +170,19 @@ fn write_request((asked, group, times): (&Asked, Option<u64>, usize), keys: usiz
         (true, true) => "dq",
     }
     .to_owned();
+    flags.extend((*op == Op::TakeNow).then_some('n'));
     flags.extend(group.map(|group| format!("g{group}")));
     let operation = match *op {
-        Op::Take => "take",
+        Op::Take | Op::TakeNow => "take",
         Op::Check => "check",
         Op::Overdraw => "overdraw",
         Op::Peek => "peek",
         Op::Reset => "reset",
         Op::Probe => "probe",
-        Op::Refund(Receipt { at, owed, warmth }, Issuer { algorithm, pace }) => {
+        Op::Refund(Receipt { mark: Mark { at, owed, warmth }, family, pace }) => {
             let (whole, part) = (pace.whole_tokens(owed), owed % pace.parts(1));
             flags += &format!(",{},{},{whole},{part},{warmth}", at / SECOND, at % SECOND);
-            flags += &format!(",{},{},{algorithm}", pace.tokens, pace.nanos);
+            flags += &format!(",{},{},{}", pace.tokens, pace.nanos, family.name());
             "refund"
         }
     };
@@ -214,13 +208,15 @@ fn read_outcome(reply: &Value, asked_under: &Quota) -> Option<Outcome> {
     let quota = stored.unwrap_or(*asked_under);
     let budget =
         Budget { quota, remaining: number(2)?, retry_after: number(3)?, reset_after: number(4)? };
-    let receipt = Receipt {
+    let mark = Mark {
         at: number(6)?.saturating_mul(SECOND).saturating_add(number(7)?),
         owed: quota.pace.parts(number(8)?) + u128::from(number(9)?),
         warmth: number(10)?,
     };
     Some(Outcome {
         verdict,
-        details: Some(Details { budget, receipt, quota_is_stored: stored.is_some() }),
+        receipt: Some(Receipt::new(&quota, mark)),
+        budget: Some(budget),
+        quota_is_stored: stored.is_some(),
     })
 }

@@ -6,9 +6,8 @@
 
 use std::time::Duration;
 
-use super::rate::Asked;
 use crate::{
-    algorithm::{Details, Op},
+    algorithm::{Budget, Op, Step},
     backend::{Outcome, Verdict},
     clock::{Clock, nanos},
     key::Fingerprint,
@@ -20,6 +19,9 @@ const MAX_AGE: u64 = 250_000_000;
 
 /// Each key has one place, and takes it from whichever key was there. That bounds the memory.
 const PLACES: usize = 4_096;
+
+/// A step, and the quota that it is sent with.
+pub(super) type Asked = (Step, Quota);
 
 pub(super) struct Refusals {
     places: Box<[Mutex<Place>]>,
@@ -42,7 +44,8 @@ struct Remembered {
     wait: u64,
     /// From when it was sent. A caller who is willing to wait gets in before the wait is over.
     holds_for: u64,
-    details: Details,
+    budget: Budget,
+    quota_is_stored: bool,
 }
 
 /// When a call went to Redis.
@@ -62,7 +65,7 @@ impl Refusals {
 
     /// The outcome if it is known, or else a note of the moment, for [`note`](Self::note).
     pub(super) fn recall(&self, key: Fingerprint, asked: &Asked) -> Result<Outcome, Sent> {
-        if matches!(asked.op, Op::Refund(..) | Op::Overdraw | Op::Reset) {
+        if matches!(asked.0.op, Op::Refund(..) | Op::Overdraw | Op::Reset) {
             self.forget(key);
         }
         let (at, real_at) = self.now();
@@ -72,22 +75,30 @@ impl Refusals {
     }
 
     pub(super) fn note(&self, sent: Sent, asked: &Asked, outcome: &Outcome) {
-        match (asked.op, outcome.verdict, outcome.details) {
+        match (asked.0.op, outcome.verdict, outcome.budget) {
             // A time that was cut off at the longest does not run down.
-            (Op::Take, Verdict::NotYet(wait), Some(details))
-                if details.budget.reset_after < MAX_NANOS =>
+            (Op::Take | Op::TakeNow, Verdict::NotYet(wait), Some(budget))
+                if budget.reset_after < MAX_NANOS =>
             {
                 let (wait, received_at) = (nanos(wait), self.now().0);
-                let holds_for = wait.saturating_sub(longest_wait(asked, &details.budget.quota));
+                let holds_for = wait.saturating_sub(longest_wait(&asked.0, &budget.quota));
                 let mut place = lock(self.place(sent.key));
                 if place.epoch == sent.epoch {
-                    let refusal =
-                        Remembered { sent, received_at, asked: *asked, wait, holds_for, details };
+                    let (asked, quota_is_stored) = (*asked, outcome.quota_is_stored);
+                    let refusal = Remembered {
+                        sent,
+                        received_at,
+                        asked,
+                        wait,
+                        holds_for,
+                        budget,
+                        quota_is_stored,
+                    };
                     place.refusal = Some(Box::new(refusal));
                 }
             }
             // The wait that is remembered may have grown.
-            (Op::Take, ..) => {
+            (Op::Take | Op::TakeNow, ..) => {
                 drop(lock(self.place(sent.key)).refusal.take_if(|old| old.sent.key == sent.key))
             }
             (Op::Refund(..) | Op::Reset, ..) => self.forget(sent.key),
@@ -107,7 +118,7 @@ impl Refusals {
 
     fn now(&self) -> (u64, u64) {
         let real = self.real_clock.steady_nanos();
-        (self.given_clock.as_ref().map_or(real, Clock::wall_nanos), real)
+        (self.given_clock.as_ref().map_or(real, |clock| clock.read().wall), real)
     }
 }
 
@@ -121,20 +132,24 @@ impl Remembered {
             && since_sent < self.holds_for
             && now.real_at.saturating_sub(self.sent.real_at) < MAX_AGE
             // What remains is known only for as long as it is nothing.
-            && (!asked.wants_details || since_sent < self.details.budget.retry_after);
+            && (!asked.0.wants_details || since_sent < self.budget.retry_after);
         let elapsed = now.at.checked_sub(self.received_at).filter(|_| holds)?;
-        let details = Details { budget: self.details.budget.later_by(elapsed), ..self.details };
         let wait = Duration::from_nanos(self.wait.saturating_sub(elapsed));
-        Some(Outcome { verdict: Verdict::NotYet(wait), details: Some(details) })
+        Some(Outcome {
+            verdict: Verdict::NotYet(wait),
+            receipt: None,
+            budget: Some(self.budget.later_by(elapsed)),
+            quota_is_stored: self.quota_is_stored,
+        })
     }
 }
 
-fn longest_wait(asked: &Asked, quota: &Quota) -> u64 {
+fn longest_wait(step: &Step, quota: &Quota) -> u64 {
     let in_queue = match quota.algorithm {
         Algorithm::Bucket { queue: Some(queue), .. } => {
             quota.pace.time_to_drain(quota.pace.parts(queue))
         }
         _ => u64::MAX,
     };
-    asked.patience.under(quota).min(in_queue)
+    step.patience.under(quota).min(in_queue)
 }

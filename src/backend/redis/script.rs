@@ -17,6 +17,7 @@ pub(super) static RATE: LazyLock<Script> = LazyLock::new(|| {
         include_str!("scripts/rate/5-warm-up.lua"),
         include_str!("scripts/rate/6-window.lua"),
         include_str!("scripts/rate/7-sliding.lua"),
+        include_str!("scripts/rate/8-counter.lua"),
         include_str!("scripts/rate/8-requests.lua"),
         include_str!("scripts/rate/9-step.lua"),
     ))

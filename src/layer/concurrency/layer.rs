@@ -1,12 +1,11 @@
-use std::{fmt, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{Response, StatusCode};
 use http_body::Body;
 use tower::BoxError;
-use tower_layer::Layer;
 
-use super::ConcurrencyService;
+use super::policy::LayerPolicy;
 use crate::{
     key::Key,
     layer::{
@@ -14,8 +13,9 @@ use crate::{
         into_limiter::{IntoConcurrencyLimiter, sealed::Given},
         responder::Responder,
         selector::{MissingKey, Selector},
+        service::layer_service,
     },
-    limiter::concurrency::ConcurrencyLimiter,
+    limiter::concurrency::{ConcurrencyLimiter, Permit},
     refusal::Refusal,
 };
 
@@ -35,17 +35,9 @@ use crate::{
 ///     .route("/export", get(async || "rows").layer(per_tenant))
 ///     .layer(ConcurrencyLayer::global(100).wait_up_to(Duration::from_secs(2)));
 /// ```
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct ConcurrencyLayer(Arc<LayerPolicy>);
-
-#[derive(Clone)]
-pub(super) struct LayerPolicy {
-    pub(super) limiter: ConcurrencyLimiter,
-    pub(super) selector: Selector,
-    pub(super) longest_wait: Duration,
-    pub(super) responder: Responder,
-}
 
 impl ConcurrencyLayer {
     /// Gives each key that `key` finds its own slots. See [`Head`] for the ways to find one.
@@ -114,22 +106,13 @@ impl ConcurrencyLayer {
     }
 }
 
-impl<S> Layer<S> for ConcurrencyLayer {
-    type Service = ConcurrencyService<S>;
+layer_service! {
+    layer ConcurrencyLayer passes Permit;
 
-    fn layer(&self, inner: S) -> Self::Service {
-        ConcurrencyService { inner, policy: Arc::clone(&self.0) }
-    }
-}
+    /// The service that a [`ConcurrencyLayer`] makes.
+    service ConcurrencyService;
 
-impl fmt::Debug for ConcurrencyLayer {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("ConcurrencyLayer").field(&self.0).finish()
-    }
-}
-
-impl fmt::Debug for LayerPolicy {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.limiter.fmt(f)
-    }
+    /// The response of a [`ConcurrencyService`]. Dropping it frees the request's slot, or its place
+    /// in the queue.
+    future ConcurrencyFuture;
 }

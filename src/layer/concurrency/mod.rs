@@ -1,7 +1,6 @@
 //! The layer for concurrency limits.
 
 mod layer;
-mod service;
+mod policy;
 
-pub use layer::ConcurrencyLayer;
-pub use service::{ConcurrencyFuture, ConcurrencyService};
+pub use layer::{ConcurrencyFuture, ConcurrencyLayer, ConcurrencyService};

@@ -1,59 +1,50 @@
-use std::{
-    sync::Arc,
-    task::{Context, Poll},
-};
+//! What a concurrency layer does with a request.
+
+use std::{fmt, sync::Arc, time::Duration};
 
 use http::{Request, Response};
 use tower::Service;
 
-use super::layer::LayerPolicy;
 use crate::{
     key::Key,
     layer::{
         body::ResponseBody,
-        exchange::{Decision, Exchange, Pass, response_future},
+        exchange::{Decision, Exchange, Pass},
         head::Head,
-        selector::Selection,
+        responder::Responder,
+        selector::{Selection, Selector},
     },
-    limiter::concurrency::Permit,
+    limiter::concurrency::{ConcurrencyLimiter, Permit},
     refusal::{Reason, Refusal},
 };
 
-/// The service that a [`ConcurrencyLayer`](crate::ConcurrencyLayer) makes.
-#[derive(Clone, Debug)]
-pub struct ConcurrencyService<S> {
-    pub(super) inner: S,
-    pub(super) policy: Arc<LayerPolicy>,
+#[derive(Clone)]
+pub(super) struct LayerPolicy {
+    pub(super) limiter: ConcurrencyLimiter,
+    pub(super) selector: Selector,
+    pub(super) longest_wait: Duration,
+    pub(super) responder: Responder,
 }
 
-response_future! {
-    /// The response of a [`ConcurrencyService`]. Dropping it frees the request's slot, or its place
-    /// in the queue.
-    ConcurrencyFuture, Permit
-}
-
-impl<S, B, Inner> Service<Request<B>> for ConcurrencyService<S>
-where
-    S: Service<Request<B>, Response = Response<Inner>> + Clone,
-{
-    type Response = Response<ResponseBody<Inner>>;
-    type Error = S::Error;
-    type Future = ConcurrencyFuture<S, B>;
-
-    #[inline]
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.inner.poll_ready(cx)
-    }
-
-    #[inline]
-    fn call(&mut self, request: Request<B>) -> Self::Future {
-        let Self { inner, policy } = self;
-        if policy.selector.is_global()
-            && let Some(permit) = policy.limiter.take_shared_slot()
+impl LayerPolicy {
+    #[inline(always)]
+    pub(super) fn call<S: Service<Request<B>> + Clone, B>(
+        self: &Arc<Self>,
+        inner: &mut S,
+        request: Request<B>,
+    ) -> Exchange<S, B, Permit> {
+        if self.selector.is_global()
+            && let Some(permit) = self.limiter.take_shared_slot()
         {
-            return ConcurrencyFuture { exchange: Exchange::calling(inner.call(request), permit) };
+            return Exchange::calling(inner.call(request), permit);
         }
-        ConcurrencyFuture { exchange: decide(inner, policy, request) }
+        decide(inner, self, request)
+    }
+}
+
+impl fmt::Debug for LayerPolicy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.limiter.fmt(f)
     }
 }
 

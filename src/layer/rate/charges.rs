@@ -37,15 +37,15 @@ pub struct Charges(Vec<Charge>);
 pub struct Charge(Arc<Charged>);
 
 struct Charged {
-    claim: Claim,
+    claim: Claim<'static>,
     is_refunded: AtomicBool,
 }
 
 impl Charges {
-    pub(super) fn add(&mut self, claims: impl IntoIterator<Item = Claim>) {
+    pub(super) fn add(&mut self, claims: &[Claim<'_>]) {
         let charge =
             |claim| Charge(Arc::new(Charged { claim, is_refunded: AtomicBool::new(false) }));
-        self.0.extend(claims.into_iter().map(charge));
+        self.0.extend(claims.iter().map(Claim::detached).map(charge));
     }
 
     /// The charge by the limiter of this name; the innermost, if stacked layers have several.
@@ -65,12 +65,8 @@ impl Charges {
     ///
     /// The first error. The other refunds are made all the same.
     pub async fn refund(&self) -> Result<(), Error> {
-        let started: Vec<_> = self.0.iter().map(Charge::start_refund).collect();
-        let mut result = Ok(());
-        for refund in started {
-            result = result.and(finish(refund).await);
-        }
-        result
+        Settlement::all_finished(self.0.iter().filter_map(Charge::start_refund).collect::<Vec<_>>())
+            .await
     }
 }
 
@@ -83,7 +79,7 @@ impl Charge {
     /// What was left just after the charge. It is `None` if the request passed uncounted, under
     /// [`OnFailure::Allow`](crate::OnFailure::Allow).
     pub fn budget(&self) -> Option<Budget> {
-        self.0.claim.budget()
+        self.0.claim.budget().copied()
     }
 
     /// Charges `cost` more, once the true cost is known. It is never refused: the key goes into
@@ -94,29 +90,25 @@ impl Charge {
     ///
     /// If the backend fails.
     pub async fn charge_more(&self, cost: u64) -> Result<(), Error> {
-        finish(self.0.claim.settle(Some(cost))).await
+        Settlement::all_finished(self.0.claim.charge_more(cost)).await
     }
 
-    /// Gives back what the layer charged, once. Nothing comes back that has grown back anyway, or
-    /// while a later request waits for a turn that stands on this one. Once it has been polled,
-    /// cancelling it does not stop it.
+    /// Gives back what the layer charged, once. Once it has been polled, cancelling it does not stop
+    /// it.
+    ///
+    /// Tokens that have grown back anyway are not returned again. A refund does nothing while other
+    /// requests are queued behind this one, because their turns were worked out from it. Under a
+    /// sliding window it reaches back past 4,096 later grants for the key, and no further.
     ///
     /// # Errors
     ///
     /// If the backend fails.
     pub async fn refund(&self) -> Result<(), Error> {
-        finish(self.start_refund()).await
+        Settlement::all_finished(self.start_refund()).await
     }
 
     fn start_refund(&self) -> Option<Settlement> {
-        if self.0.is_refunded.swap(true, Relaxed) { None } else { self.0.claim.settle(None) }
-    }
-}
-
-async fn finish(settlement: Option<Settlement>) -> Result<(), Error> {
-    match settlement {
-        Some(settlement) => settlement.finished().await,
-        None => Ok(()),
+        if self.0.is_refunded.swap(true, Relaxed) { None } else { self.0.claim.refund() }
     }
 }
 

@@ -5,11 +5,10 @@ use std::{cmp::Reverse, iter};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, header::RETRY_AFTER};
 
-use super::rule::PlacedRule;
 use crate::{
     algorithm::Budget,
     layer::responder::number,
-    name::Name,
+    name::escaped,
     quota::{Quota, SECOND},
 };
 
@@ -43,6 +42,7 @@ pub enum QuotaHeaders {
 /// What the headers say of a quota, whatever is left of it.
 #[derive(Clone)]
 pub(super) struct Policy {
+    quoted_name: String,
     quota: Quota,
     /// Of `RateLimit-Policy`. It starts with the quoted name.
     item: HeaderValue,
@@ -50,14 +50,18 @@ pub(super) struct Policy {
 }
 
 impl Policy {
-    pub(super) fn new(name: &Name, quota: Quota) -> Self {
+    pub(super) fn new(name: &str, quota: Quota) -> Self {
+        Self::named(format!("\"{}\"", escaped(name)), quota)
+    }
+
+    fn named(quoted_name: String, quota: Quota) -> Self {
         // A window is whole seconds, so any other period is scaled up to the next.
         let (count, period) = (u128::from(quota.rate.count), quota.rate.period);
         let window = period.div_ceil(SECOND);
         let count =
             (count * u128::from(window * SECOND) / u128::from(period)).min(Quota::MAX_COUNT.into());
-        let item = value(format!("{};q={count};w={window}", name.quoted()).into());
-        Self { quota, item, capacity: number(quota.capacity()) }
+        let item = value(format!("{quoted_name};q={count};w={window}").into());
+        Self { quoted_name, quota, item, capacity: number(quota.capacity()) }
     }
 }
 
@@ -80,14 +84,13 @@ impl Stamp {
     #[inline(always)]
     pub(super) fn new(
         dialect: QuotaHeaders,
-        rule: &PlacedRule,
+        usual: &Policy,
         budget: &Budget,
         next: Option<Self>,
     ) -> Self {
-        let name = rule.limiter.checked_name();
-        let unusual =
-            (budget.quota != rule.usual_policy.quota).then(|| Policy::new(name, budget.quota));
-        let policy = unusual.as_ref().unwrap_or(&rule.usual_policy);
+        let unusual = (budget.quota != usual.quota)
+            .then(|| Policy::named(usual.quoted_name.clone(), budget.quota));
+        let policy = unusual.as_ref().unwrap_or(usual);
         let wait = if budget.remaining == 0 { budget.retry_after } else { budget.reset_after };
         Self(Box::new(Item {
             dialect,
@@ -97,7 +100,7 @@ impl Stamp {
                 &policy.item
             }
             .clone(),
-            name_len: name.quoted().len(),
+            name_len: policy.quoted_name.len(),
             remaining: budget.remaining.min(Quota::MAX_COUNT),
             seconds: wait.div_ceil(SECOND),
             next,

@@ -1,17 +1,20 @@
-use std::{fmt, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{Response, StatusCode};
 use http_body::Body;
 use tower::BoxError;
-use tower_layer::Layer;
 
-use super::{QuotaHeaders, RateLimitService, Rule, policy::LayerPolicy};
+use super::{
+    headers::{QuotaHeaders, Stamp},
+    policy::LayerPolicy,
+    rule::Rule,
+};
 use crate::{
     algorithm::Patience,
     error::{Error, or_panic},
     key::Key,
-    layer::{head::Head, into_limiter::IntoRateLimiter},
+    layer::{head::Head, into_limiter::IntoRateLimiter, service::layer_service},
     refusal::Refusal,
 };
 
@@ -31,7 +34,7 @@ use crate::{
 ///     .route("/login", post(async || "welcome").layer(per_login))
 ///     .layer(RateLimitLayer::new(Rate::per_second(10), |req| req.client_ip()));
 /// ```
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct RateLimitLayer(Arc<LayerPolicy>);
 
@@ -52,6 +55,9 @@ impl RateLimitLayer {
 
     /// Several rules, all or nothing: a request that one refuses costs nothing under the others.
     /// Rules that count in this process are asked first.
+    ///
+    /// A request that has to wait books its turn under the slowest rule, and is charged under the
+    /// others when that turn comes. They may then make it wait again, or refuse it.
     ///
     /// # Panics
     ///
@@ -77,7 +83,7 @@ impl RateLimitLayer {
     }
 
     /// Makes a request wait for its turn. One whose turn is further off than `longest` is refused
-    /// at once.
+    /// at once. Under several rules, `longest` bounds all its waits together.
     pub fn wait_up_to(self, longest: Duration) -> Self {
         self.with(|policy| policy.patience = Patience::up_to(longest))
     }
@@ -125,16 +131,13 @@ impl RateLimitLayer {
     }
 }
 
-impl<S> Layer<S> for RateLimitLayer {
-    type Service = RateLimitService<S>;
+layer_service! {
+    layer RateLimitLayer passes Option<Stamp>;
 
-    fn layer(&self, inner: S) -> Self::Service {
-        RateLimitService { inner, policy: Arc::clone(&self.0) }
-    }
-}
+    /// The service that a [`RateLimitLayer`] makes.
+    service RateLimitService;
 
-impl fmt::Debug for RateLimitLayer {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("RateLimitLayer").field(&self.0).finish()
-    }
+    /// The response of a [`RateLimitService`]. Dropping it while the request waits gives the turn
+    /// back, unless a later one is booked.
+    future RateLimitFuture;
 }

@@ -5,10 +5,8 @@ mod headers;
 mod layer;
 mod policy;
 mod rule;
-mod service;
 
 pub use charges::{Charge, Charges};
 pub use headers::QuotaHeaders;
-pub use layer::RateLimitLayer;
+pub use layer::{RateLimitFuture, RateLimitLayer, RateLimitService};
 pub use rule::Rule;
-pub use service::{RateLimitFuture, RateLimitService};

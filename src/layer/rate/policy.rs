@@ -1,27 +1,36 @@
-//! What a rate layer decides about a request.
+//! What a rate layer does with a request: it reads the rules into a list, and acts on the decision.
 
 use std::{fmt, sync::Arc};
 
-use http::StatusCode;
+use http::{Request, Response, StatusCode};
+use smallvec::SmallVec;
+use tower::Service;
 
 use super::{
-    Charges, QuotaHeaders, Rule,
-    headers::Stamp,
-    rule::{Demand, PlacedRule},
+    charges::Charges,
+    headers::{QuotaHeaders, Stamp},
+    rule::{PlacedRule, Rule},
 };
 use crate::{
-    algorithm::{Budget, Owed, Patience},
+    algorithm::Patience,
     error::Error,
+    key::Key,
     layer::{
-        exchange::Decision,
+        body::ResponseBody,
+        exchange::{Decision, Exchange, Pass},
         head::Head,
         responder::{Answer, Responder},
         selector::Selection,
     },
-    limiter::rate::{Booking, Claim, Terms},
-    name::Name,
+    limiter::{
+        concurrency::Permit,
+        rate::{Booking, Claim, Next, Terms, decide},
+    },
     refusal::{Reason, Refusal},
 };
+
+/// More rules than this put their list on the heap.
+const RULES_ON_THE_STACK: usize = 8;
 
 #[derive(Clone)]
 pub(super) struct LayerPolicy {
@@ -32,11 +41,10 @@ pub(super) struct LayerPolicy {
     pub(super) exposes_charges: bool,
 }
 
-pub(super) enum Ruling {
+enum Ruling {
     Admit(Option<Stamp>),
     Answer(Answer),
-    /// It takes I/O or a wait.
-    Later(Box<Booking>),
+    Later(Box<(Booking<'static>, Next)>),
 }
 
 impl LayerPolicy {
@@ -60,155 +68,106 @@ impl LayerPolicy {
         })
     }
 
-    /// The only rule, if a request can be decided by it with no booking.
-    #[inline]
-    pub(super) fn lone_rule(&self) -> Option<&PlacedRule> {
-        match &*self.rules {
-            [rule] if !self.exposes_charges => Some(rule),
-            _ => None,
-        }
-    }
-
-    /// The commonest request of all. `None` has charged nothing, and calls for `rule_by_one`.
     #[inline(always)]
-    pub(super) fn take_usual(rule: &PlacedRule, demand: &Demand, head: &Head) -> Option<Owed> {
-        let is_usual = demand.selection == Selection::Count
-            && demand.quota.is_none()
-            && head.mistake.get().is_none();
-        if is_usual { rule.limiter.take_usual(&demand.key, demand.cost) } else { None }
-    }
-
-    /// One rule has nothing to take back, so it needs no booking.
-    pub(super) fn rule_by_one(&self, rule: &PlacedRule, demand: Demand, head: &mut Head) -> Ruling {
-        match self.is_counted(rule, &demand, head) {
-            Ok(true) => {}
-            Ok(false) => return Ruling::Admit(None),
-            Err(answer) => return Ruling::Answer(answer),
-        }
-        let (limiter, Demand { key, cost, quota, .. }) = (&rule.limiter, demand);
-        match limiter.decide_at_once(
-            &key,
-            cost,
-            quota.as_ref(),
-            self.patience,
-            self.dialect.is_some(),
-        ) {
-            Some((Ok(()), budget)) => {
-                Ruling::Admit(budget.and_then(|budget| self.stamp(rule, &budget, None)))
+    pub(super) fn call<S: Service<Request<B>> + Clone, B>(
+        self: &Arc<Self>,
+        inner: &mut S,
+        request: Request<B>,
+    ) -> Exchange<S, B, Option<Stamp>> {
+        let (parts, body) = request.into_parts();
+        let mut head = Head::from(parts);
+        match self.rule_on(&mut head) {
+            Ruling::Admit(stamp) => {
+                Exchange::calling(inner.call(Request::from_parts(head.parts, body)), stamp)
             }
-            Some((Err(refusal), budget)) => Ruling::Answer(self.refuse(&refusal, budget, head)),
-            None => Ruling::Later(Box::new(Booking::new([Claim::new(limiter, key, cost, quota)]))),
+            Ruling::Answer(response) => Exchange::answer(inner, response),
+            Ruling::Later(rest) => Exchange::wait(inner, body, self.finish(*rest, head)),
         }
     }
 
     /// Every closure runs before anything is charged, so one that panics leaves no charge behind.
-    pub(super) fn rule_by_all(&self, head: &mut Head) -> Ruling {
-        let mut booking = Booking::new([]);
+    fn rule_on(&self, head: &mut Head) -> Ruling {
+        let mut claims = SmallVec::<[Claim<'_>; RULES_ON_THE_STACK]>::new();
         for rule in &*self.rules {
-            let mut demand = Demand::unread();
-            rule.read(head, &mut demand);
-            match self.is_counted(rule, &demand, head) {
-                Ok(true) => {
-                    booking.add(Claim::new(&rule.limiter, demand.key, demand.cost, demand.quota))
+            let index = claims.len();
+            claims.push(rule.limiter.claim(Key::SHARED, 1));
+            let selection = rule.read(head, &mut claims[index]);
+            if selection != Selection::Count || head.mistake.get().is_some() {
+                claims.truncate(index);
+                if let Some(answer) = self.leave_out(rule, selection, head) {
+                    return Ruling::Answer(answer);
                 }
-                Ok(false) => {}
-                Err(answer) => return Ruling::Answer(answer),
             }
         }
-        match booking.book_at_once(self.terms()) {
-            Some(Ok(())) if booking.delay().is_zero() => Ruling::Admit(self.admit(booking, head)),
-            Some(Err(denial)) => Ruling::Answer(self.refuse(&denial.refusal, denial.budget, head)),
-            _ => Ruling::Later(Box::new(booking)),
+        let wants_details = self.dialect.is_some() || self.exposes_charges;
+        let terms = Terms { wants_details, ..Terms::waiting(self.patience) };
+        match decide(&mut claims, &terms) {
+            Next::Go if !wants_details => Ruling::Admit(None),
+            Next::Go => Ruling::Admit(self.admit(&claims, head)),
+            Next::Refuse(index) => {
+                Ruling::Answer(self.refuse(&claims[index].refusal(&terms), &claims, head))
+            }
+            next => {
+                let booking = Booking::new(claims.iter().map(Claim::detached), terms);
+                Ruling::Later(Box::new((booking, next)))
+            }
         }
     }
 
-    pub(super) fn decide_later(
+    /// The answer, if a request that `rule` does not count may not pass it either.
+    #[inline(never)]
+    fn leave_out(&self, rule: &PlacedRule, why: Selection, head: &mut Head) -> Option<Answer> {
+        if let Some(mistake) = head.mistake.get() {
+            return Some(self.responder.report(mistake, head));
+        }
+        let missing = || Refusal::new(rule.limiter.checked_name(), Reason::MissingKey);
+        let refusal = (why == Selection::RefuseMissing).then(missing)?;
+        Some(self.responder.refuse(&rule.limiter.enforce(refusal).err()?, head))
+    }
+
+    fn finish(
         self: &Arc<Self>,
-        booking: Booking,
+        (mut booking, next): (Booking<'static>, Next),
         mut head: Head,
     ) -> Decision<Option<Stamp>> {
-        let (policy, turn) = (Arc::clone(self), booking.turn(self.terms()));
+        let policy = Arc::clone(self);
         Box::pin(async move {
-            match turn.await {
-                Ok(booking) => {
-                    let stamp = policy.admit(booking, &mut head);
+            match booking.finish(next).await {
+                Ok(()) => {
+                    let stamp = policy.admit(booking.claims(), &mut head);
                     Ok((head.parts, stamp))
                 }
-                Err(denial) => Err(policy.refuse(&denial.refusal, denial.budget, &mut head)),
+                Err(refusal) => Err(policy.refuse(&refusal, booking.claims(), &mut head)),
             }
         })
     }
 
-    fn is_counted(
-        &self,
-        rule: &PlacedRule,
-        demand: &Demand,
-        head: &mut Head,
-    ) -> Result<bool, Answer> {
-        if let Some(mistake) = head.mistake.get() {
-            return Err(self.responder.report(mistake, head));
-        }
-        if demand.selection == Selection::RefuseMissing {
-            let refusal = Refusal::new(rule.limiter.checked_name(), Reason::MissingKey);
-            rule.limiter
-                .enforce(refusal)
-                .map_err(|refusal| self.responder.refuse(&refusal, head))?;
-        }
-        Ok(demand.selection == Selection::Count)
-    }
-
-    /// Out of line, so that a layer without quota headers carries none of their code.
     #[inline(never)]
-    pub(super) fn stamp_usual(&self, rule: &PlacedRule, owed: Owed) -> Option<Stamp> {
-        self.stamp(rule, &owed.budget(rule.limiter.built_in_quota()), None)
-    }
-
-    fn terms(&self) -> Terms {
-        Terms {
-            wants_details: self.dialect.is_some() || self.exposes_charges,
-            ..Terms::waiting(self.patience)
-        }
-    }
-
-    fn admit(&self, mut booking: Booking, head: &mut Head) -> Option<Stamp> {
-        booking.keep();
-        let claims = booking.claims().iter().rev();
-        let stamp =
-            claims.fold(None, |next, claim| self.stamp_by_name(claim.name(), claim.budget(), next));
+    fn admit(&self, claims: &[Claim<'_>], head: &mut Head) -> Option<Stamp> {
         if self.exposes_charges {
-            head.parts.extensions.get_or_insert_default::<Charges>().add(booking.into_claims());
+            head.parts.extensions.get_or_insert_default::<Charges>().add(claims);
         }
-        stamp
+        claims.iter().rev().fold(None, |next, claim| self.stamp(claim, next))
     }
 
     #[inline(never)]
-    fn refuse(&self, refusal: &Refusal, budget: Option<Budget>, head: &mut Head) -> Answer {
+    fn refuse(&self, refusal: &Refusal, claims: &[Claim<'_>], head: &mut Head) -> Answer {
         let mut response = self.responder.refuse(refusal, head);
-        if let Some(stamp) = self.stamp_by_name(refusal.name(), budget, None) {
+        let is_named = |claim: &&Claim<'_>| claim.name().as_str() == refusal.limiter();
+        if let Some(stamp) = claims.iter().find(is_named).and_then(|claim| self.stamp(claim, None))
+        {
             stamp.apply(response.headers_mut());
         }
         response
     }
 
-    fn stamp_by_name(
-        &self,
-        name: &Name,
-        budget: Option<Budget>,
-        next: Option<Stamp>,
-    ) -> Option<Stamp> {
-        let rule = || self.rules.iter().find(|rule| rule.limiter.checked_name() == name);
-        match budget.and_then(|budget| Some((rule()?, budget))) {
-            Some((rule, budget)) => self.stamp(rule, &budget, next),
-            None => next,
-        }
-    }
-
     /// A dry run is nothing for clients to slow down for, so it is left out.
     #[inline(always)]
-    fn stamp(&self, rule: &PlacedRule, budget: &Budget, next: Option<Stamp>) -> Option<Stamp> {
-        match self.dialect {
-            Some(dialect) if !rule.limiter.is_dry_run() => {
-                Some(Stamp::new(dialect, rule, budget, next))
+    fn stamp(&self, claim: &Claim<'_>, next: Option<Stamp>) -> Option<Stamp> {
+        let rule = self.rules.iter().find(|rule| rule.limiter.has_made(claim));
+        match (self.dialect, rule, claim.budget()) {
+            (Some(dialect), Some(rule), Some(budget)) if !claim.is_dry_run() => {
+                Some(Stamp::new(dialect, &rule.usual_policy, budget, next))
             }
             _ => next,
         }
@@ -219,4 +178,22 @@ impl fmt::Debug for LayerPolicy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_list().entries(self.rules.iter().map(|rule| &rule.limiter)).finish()
     }
+}
+
+impl Pass for Option<Stamp> {
+    const EMPTY: Self = None;
+
+    #[inline(always)]
+    fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
+        match self {
+            None => Permit::UNCOUNTED.finish(response),
+            Some(stamp) => stamped(response, stamp),
+        }
+    }
+}
+
+#[inline(never)]
+fn stamped<B>(mut response: Response<B>, stamp: Stamp) -> Response<ResponseBody<B>> {
+    stamp.apply(response.headers_mut());
+    Permit::UNCOUNTED.finish(response)
 }

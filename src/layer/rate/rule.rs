@@ -8,7 +8,7 @@ use crate::{
         into_limiter::{IntoRateLimiter, sealed::Given},
         selector::{Extractor, MissingKey, Selection, Selector},
     },
-    limiter::rate::RateLimiter,
+    limiter::rate::{Claim, RateLimiter},
     quota::Quota,
 };
 
@@ -89,7 +89,7 @@ impl Rule {
             Given::Limiter(limiter) => limiter,
             Given::Bare(quota) => RateLimiter::new(format!("rule-{position}"), quota),
         };
-        let usual_policy = Policy::new(limiter.checked_name(), *limiter.built_in_quota());
+        let usual_policy = Policy::new(limiter.name(), *limiter.built_in_quota());
         PlacedRule { limiter, usual_policy, reading: self.reading }
     }
 }
@@ -108,34 +108,20 @@ pub(super) struct PlacedRule {
     reading: Reading,
 }
 
-/// What a request asks of one rule.
-pub(super) struct Demand {
-    pub(super) selection: Selection,
-    pub(super) key: Key,
-    pub(super) cost: u64,
-    pub(super) quota: Option<Quota>,
-}
-
-impl Demand {
-    #[inline(always)]
-    pub(super) fn unread() -> Self {
-        Self { selection: Selection::Skip, key: Key::SHARED, cost: 1, quota: None }
-    }
-}
-
 impl PlacedRule {
-    /// Fills in a demand that comes in as [`Demand::unread`].
+    /// Fills in a claim that comes in with the shared key and a cost of 1.
     #[inline(always)]
-    pub(super) fn read(&self, head: &mut Head, demand: &mut Demand) {
+    pub(super) fn read(&self, head: &mut Head, claim: &mut Claim<'_>) -> Selection {
         let Reading { selector, cost, quota } = &self.reading;
-        demand.selection = selector.select(head, &mut demand.key);
-        if demand.selection == Selection::Count {
+        let selection = selector.select(head, &mut claim.key);
+        if selection == Selection::Count {
             if let Some(cost) = cost {
-                demand.cost = cost(head);
+                claim.cost = cost(head);
             }
             if let Some(quota) = quota {
-                demand.quota = quota(head);
+                claim.quota = quota(head);
             }
         }
+        selection
     }
 }

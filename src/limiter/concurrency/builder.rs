@@ -9,7 +9,6 @@ use crate::{
     error::Error,
     key::Key,
     limiter::{
-        as_local,
         failure::Breaker,
         options::{Options, builder_methods},
         settings::Settings,
@@ -65,11 +64,11 @@ impl ConcurrencyLimiterBuilder {
         // The rate table goes unused, so it is as small as can be.
         let backend =
             backend.unwrap_or_else(|| Arc::new(LocalBackend::builder().max_keys(1).build()));
-        let (local, telemetry) = (as_local(&*backend), Telemetry::new(&name));
+        let (local, telemetry) = (backend.abilities().semaphores.cloned(), Telemetry::new(&name));
         Ok(ConcurrencyLimiter(Arc::new(Core {
             shared_key: name.fingerprint(&Key::SHARED),
             is_local: local.is_some(),
-            semaphores: local.map_or_else(Semaphores::new, |local| local.semaphores),
+            semaphores: local.unwrap_or_else(Semaphores::new),
             clock: backend.clock(),
             limits: Settings::new(limit),
             breaker: Breaker::new(&options, telemetry.clone())?,

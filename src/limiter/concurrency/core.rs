@@ -8,7 +8,7 @@ use crate::{
     clock::{Clock, nanos},
     error::Error,
     key::{Fingerprint, Key},
-    limiter::{BoxFuture, OnFailure, failure::Breaker, settings::Settings, telemetry::Telemetry},
+    limiter::{OnFailure, failure::Breaker, settings::Settings, telemetry::Telemetry},
     name::Name,
     refusal::{Reason, Refusal},
 };
@@ -51,8 +51,7 @@ impl Core {
         if !self.is_local {
             return None;
         }
-        let slot =
-            self.semaphores.try_enter(fingerprint, self.limits.get(Some(fingerprint), None))?;
+        let slot = self.semaphores.try_enter(fingerprint, self.limits.copy(Some(fingerprint)))?;
         self.telemetry.admitted();
         Some(self.permit(slot))
     }
@@ -67,7 +66,7 @@ impl Core {
             return Some(Ok(permit));
         }
         (self.is_local && longest_wait.min(self.max_wait).is_zero()).then(|| {
-            let is_closed = self.limits.get(Some(fingerprint), None) == 0;
+            let is_closed = self.limits.copy(Some(fingerprint)) == 0;
             self.refuse(if is_closed { Reason::Closed } else { Reason::Busy })
         })
     }
@@ -95,7 +94,7 @@ impl Core {
                 Some(Entry::Held(slot)) => {
                     let waited = self.clock.steady_nanos().saturating_sub(started);
                     match waiting {
-                        Some(_) => self.telemetry.delayed(Duration::from_nanos(waited)),
+                        Some(_) => self.telemetry.delayed(Duration::from_nanos(waited), false),
                         None => self.telemetry.admitted(),
                     }
                     return Ok(self.permit(slot));
@@ -154,19 +153,10 @@ impl Core {
         self.backend.enter(&SlotRequest { limiter, key, fingerprint, limit, max_waiters, deadline })
     }
 
-    /// Asks for a slot of the key that failed, and frees it at once if it gets one.
-    fn probe(
-        self: &Arc<Self>,
-        key: Key,
-    ) -> impl Fn() -> Option<BoxFuture<Result<(), Error>>> + use<> {
-        let core = Arc::downgrade(self);
-        move || {
-            let (core, key) = (core.upgrade()?, key.clone());
-            Some(Box::pin(async move {
-                core.refresh_limit().await?;
-                core.request(&key, core.limits.get(None, None), 0).await.map(drop)
-            }))
-        }
+    /// Asks for a slot, and frees it at once if it gets one.
+    async fn probe(self: Arc<Self>, key: Key) -> Result<(), Error> {
+        self.refresh_limit().await?;
+        self.request(&key, self.limits.copy(None), 0).await.map(drop)
     }
 }
 
@@ -179,19 +169,19 @@ impl<'a> Attempt<'a> {
             let place = place.take();
             let call = async {
                 core.refresh_limit().await?;
-                self.limit = core.limits.get(self.limit_key(), None);
+                self.limit = core.limits.copy(self.limit_key());
                 match place {
                     Some(waiter) => waiter.try_enter(self.limit).await,
                     None => core.request(key, self.limit, self.max_waiters).await,
                 }
             };
-            let entry = core.breaker.guard(pin!(call), || core.probe(key.clone())).await;
+            let entry = core.breaker.guard(pin!(call), core, key, Core::probe).await;
             if entry.is_some() || core.breaker.policy != OnFailure::Local {
                 return entry;
             }
             self.is_local = true;
         }
-        self.limit = core.limits.get(self.limit_key(), None);
+        self.limit = core.limits.copy(self.limit_key());
         match place {
             Some(waiter) => waiter.try_enter(self.limit).await.ok(),
             None => Some(core.semaphores.enter(self.fingerprint, self.limit, self.max_waiters)),
@@ -210,7 +200,7 @@ impl<'a> Attempt<'a> {
             loop {
                 // Before the look, so that a change right after it is not missed.
                 let changed = core.limits.changed();
-                if core.limits.get(key, None) != asked_under {
+                if core.limits.copy(key) != asked_under {
                     return;
                 }
                 if key.is_some() {

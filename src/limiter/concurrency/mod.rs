@@ -152,7 +152,7 @@ impl fmt::Debug for ConcurrencyLimiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ConcurrencyLimiter")
             .field("name", &self.0.name)
-            .field("limit", &self.0.limits.get(None, None))
+            .field("limit", &self.0.limits.copy(None))
             .finish_non_exhaustive()
     }
 }

@@ -1,187 +1,124 @@
-//! Charging one request to several limiters, all or nothing, and waiting for its turn.
+//! The rest of the way, for a request that has to wait for a turn or for a backend.
 
-use std::time::Duration;
+use std::pin::Pin;
 
 use smallvec::SmallVec;
 
-use super::claim::{Claim, Settlement, Terms};
-use crate::{
-    algorithm::{Budget, Op},
-    clock::nanos,
-    limiter::now_or_never,
-    refusal::Refusal,
+use super::{
+    claim::{Answer, Claim, Stage, Terms},
+    decision::{Attempt, Next, ask_tables, conclude, decide},
+    remote,
+    settlement::Settlement,
 };
+use crate::{clock::nanos, refusal::Refusal};
 
-/// A refusal, and what was left under the limiter that refused.
-pub(crate) struct Denial {
-    pub(crate) refusal: Refusal,
-    pub(crate) budget: Option<Budget>,
+/// The claims of one request. If it is dropped before the request goes, they are refunded.
+pub(crate) struct Booking<'a> {
+    claims: SmallVec<[Claim<'a>; 1]>,
+    terms: Terms,
+    has_gone: bool,
 }
 
-/// The claims of one request. If it is dropped before it is kept, the charges are taken back.
-pub(crate) struct Booking {
-    claims: SmallVec<[Claim; 3]>,
-    /// When the turns were booked, on the clock of the one that is furthest off.
-    booked_at: Option<u64>,
-    is_kept: bool,
-}
-
-impl Booking {
-    pub(crate) fn new(claims: impl IntoIterator<Item = Claim>) -> Self {
-        Self { claims: claims.into_iter().collect(), booked_at: None, is_kept: false }
+impl<'a> Booking<'a> {
+    pub(crate) fn new(claims: impl IntoIterator<Item = Claim<'a>>, terms: Terms) -> Self {
+        Self { claims: claims.into_iter().collect(), terms, has_gone: false }
     }
 
-    pub(crate) fn claims(&self) -> &[Claim] {
+    pub(crate) fn claims(&self) -> &[Claim<'a>] {
         &self.claims
     }
 
-    pub(crate) fn add(&mut self, claim: Claim) {
-        self.claims.push(claim);
+    /// For claims that nobody has been asked about yet.
+    pub(super) async fn decide(&mut self) -> Result<(), Refusal> {
+        let next = decide(&mut self.claims, &self.terms);
+        self.finish(next).await
     }
 
-    pub(crate) fn into_claims(mut self) -> impl Iterator<Item = Claim> {
-        std::mem::take(&mut self.claims).into_iter()
+    /// For a caller who has no use for the claims afterwards.
+    #[inline(never)]
+    pub(crate) fn into_future(
+        mut self,
+        next: Next,
+    ) -> Pin<Box<dyn Future<Output = Result<(), Refusal>> + Send + 'a>> {
+        Box::pin(async move { self.finish(next).await })
     }
 
-    /// Books now if that takes no I/O.
-    pub(crate) fn book_at_once(&mut self, terms: Terms) -> Option<Result<(), Denial>> {
-        let takes_no_io = self.claims.iter().all(|claim| claim.core.table.is_some());
-        if takes_no_io { now_or_never(self.book(terms)) } else { None }
-    }
-
-    /// Books, sleeps until the turn, and keeps the charges. Turns in this process are booked by
-    /// this call, so their order does not depend on which future is polled first.
-    pub(crate) fn turn(mut self, terms: Terms) -> impl Future<Output = Result<Self, Denial>> {
-        let booked = self.book_at_once(terms);
-        async move {
-            match booked {
-                Some(booked) => booked?,
-                None => self.book(terms).await?,
-            }
-            self.sleep().await;
-            self.keep();
-            Ok(self)
-        }
-    }
-
-    /// Charges every limiter or none. Those in this process go first, so that their refusals never
-    /// reach a remote backend.
-    pub(crate) async fn book(&mut self, mut terms: Terms) -> Result<(), Denial> {
-        if self.booked_at.is_some() {
-            return Ok(());
-        }
-        let several = self.claims.len() > 1;
-        terms.wants_details |= several;
-        let Err(denial) = self.charge(terms, several).await else {
-            self.booked_at =
-                Some(self.slowest().map_or(0, |claim| claim.core.clock.steady_nanos()));
-            self.report_admitted();
-            return Ok(());
-        };
-        if let Some(claim) = self.claims.iter().find(|claim| claim.name() == denial.refusal.name())
-        {
-            claim.core.telemetry.refused(&denial.refusal, false);
-        }
-        // Awaited, so that a client who comes straight back finds the budget as it was. A refund
-        // that fails refuses too much for a while, which is the safe side.
-        for refund in self.cancel() {
-            let _ = refund.finished().await;
-        }
-        Err(denial)
-    }
-
-    async fn charge(&mut self, terms: Terms, several: bool) -> Result<(), Denial> {
-        if several {
-            // Looking first means that a flood on one spent key holds nobody else's tokens, even
-            // for a moment, and that the refusal names the longest wait.
-            let mut denial = None;
-            for claim in
-                self.claims.iter_mut().filter(|claim| claim.core.is_local && !claim.core.dry_run)
-            {
-                if let Err(refusal) = claim.ask(Op::Check, terms).await {
-                    denial = Some(Denial::longer(denial, refusal, claim));
+    /// Goes on from `next`. Each wait books one more limiter, so there are no more than limiters.
+    pub(crate) async fn finish(&mut self, mut next: Next) -> Result<(), Refusal> {
+        loop {
+            next = match next {
+                Next::Go => {
+                    self.has_gone = true;
+                    return Ok(());
                 }
-            }
-            denial.map_or(Ok(()), Err)?;
-        }
-        self.charge_in_turn(terms, |claim| claim.core.is_local).await?;
-        #[cfg(feature = "redis")]
-        if let Some(group) = super::together::Group::among(&mut self.claims) {
-            Box::pin(group.charge(terms)).await?;
-        }
-        self.charge_in_turn(terms, |claim| !claim.core.is_local && claim.wait.is_none()).await
-    }
-
-    async fn charge_in_turn(
-        &mut self,
-        terms: Terms,
-        is_due: fn(&Claim) -> bool,
-    ) -> Result<(), Denial> {
-        for claim in self.claims.iter_mut().filter(|claim| is_due(claim)) {
-            match claim.ask(Op::Take, terms).await {
-                Err(refusal) if claim.core.dry_run => drop(claim.core.enforce(refusal)),
-                Err(refusal) => return Err(Denial::longer(None, refusal, claim)),
-                Ok(()) => {}
-            }
-        }
-        Ok(())
-    }
-
-    fn report_admitted(&self) {
-        for claim in &self.claims {
-            match claim.wait {
-                Some(Duration::ZERO) => claim.core.telemetry.admitted(),
-                Some(wait) => claim.core.telemetry.delayed(wait),
-                None => {}
-            }
-        }
-    }
-
-    pub(crate) fn delay(&self) -> Duration {
-        self.claims.iter().map(Claim::delay).max().unwrap_or_default()
-    }
-
-    fn waiting(&self) -> impl Iterator<Item = &Claim> {
-        self.claims.iter().filter(|claim| !claim.delay().is_zero())
-    }
-
-    fn slowest(&self) -> Option<&Claim> {
-        self.waiting().max_by_key(|claim| claim.delay())
-    }
-
-    async fn sleep(&mut self) {
-        if let Some((slowest, booked_at)) = self.slowest().zip(self.booked_at) {
-            let _counted: Vec<_> =
-                self.waiting().map(|claim| claim.core.telemetry.waiting()).collect();
-            slowest.core.clock.sleep_until(booked_at.saturating_add(nanos(slowest.delay()))).await;
-            let slept = nanos(self.delay());
-            self.claims.iter_mut().for_each(|claim| claim.wake(slept));
+                Next::Refuse(index) => {
+                    let refusal = self.claims[index].refusal(&self.terms);
+                    self.refund(|_| true).await;
+                    return Err(refusal);
+                }
+                // With no other limiter to hear first, one call both asks and books.
+                Next::Ask(_)
+                    if self.terms.sleeps
+                        && matches!(&*self.claims, [only] if only.is_pending()) =>
+                {
+                    Next::Book(0)
+                }
+                Next::Ask(answer) => {
+                    let answer = remote::ask_all(&mut self.claims, answer, &self.terms).await;
+                    if answer != Answer::Go {
+                        self.refund(|claim| claim.stage == Stage::Charged).await;
+                    }
+                    conclude(&mut self.claims, answer, &self.terms, &mut None)
+                }
+                Next::Book(index) => {
+                    let may_be_refunded = self.claims.len() > 1;
+                    let claim = &mut self.claims[index];
+                    let (mut step, attempt) = Attempt::start(claim, &self.terms);
+                    step.wants_details |= may_be_refunded;
+                    remote::ask_one(claim, step).await;
+                    attempt.end(claim, index, &self.terms)
+                }
+                Next::Sleep { index, since, _place: place } => {
+                    self.sleep(index, since).await;
+                    drop(place);
+                    ask_tables(&mut self.claims, &self.terms)
+                }
+            };
         }
     }
 
-    pub(crate) fn keep(&mut self) {
-        self.is_kept = true;
+    async fn sleep(&mut self, index: usize, since: u64) {
+        let (core, delay) = (&self.claims[index].core, nanos(self.claims[index].delay()));
+        if delay == 0 {
+            return;
+        }
+        let counted = core.telemetry.waiting();
+        core.clock.sleep_until(since.saturating_add(delay)).await;
+        drop(counted);
+        let slept = core.clock.steady_nanos().saturating_sub(since).max(delay);
+        self.terms.waited = self.terms.waited.saturating_add(slept);
+        for claim in &mut self.claims {
+            claim.outcome.budget = claim.outcome.budget.map(|budget| budget.later_by(delay));
+        }
+    }
+
+    /// Awaited, so that a client who comes straight back finds the budget as it was. A refund that
+    /// fails refuses too much for a while, which is the safe side.
+    async fn refund(&mut self, is_due: fn(&Claim<'_>) -> bool) {
+        let due = self.claims.iter_mut().rev().filter(|claim| is_due(claim));
+        let _ = Settlement::all_finished(due.filter_map(Claim::cancel).collect::<Vec<_>>()).await;
     }
 
     /// Starts taking back every charge.
-    pub(crate) fn cancel(&mut self) -> Vec<Settlement> {
+    pub(super) fn cancel(&mut self) -> Vec<Settlement> {
         self.claims.iter_mut().rev().filter_map(Claim::cancel).collect()
     }
 }
 
-impl Drop for Booking {
+impl Drop for Booking<'_> {
     fn drop(&mut self) {
-        if !self.is_kept {
+        if !self.has_gone {
             self.cancel();
-        }
-    }
-}
-
-impl Denial {
-    pub(super) fn longer(earlier: Option<Self>, refusal: Refusal, claim: &Claim) -> Self {
-        match earlier {
-            Some(earlier) if !refusal.outlasts(&earlier.refusal) => earlier,
-            _ => Self { refusal, budget: claim.budget() },
         }
     }
 }

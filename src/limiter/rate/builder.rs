@@ -3,12 +3,11 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use super::{RateLimiter, core::Core, waiters::Waiters};
+use super::{core::Core, handle::RateLimiter, waiters::Waiters};
 use crate::{
     backend::{RateBackend, local::LocalBackend},
     error::Error,
     limiter::{
-        as_local,
         failure::Breaker,
         options::{Options, builder_methods},
         settings::Settings,
@@ -27,13 +26,31 @@ pub struct RateLimiterBuilder {
     backend: Option<Arc<dyn RateBackend>>,
 }
 
-impl RateLimiterBuilder {
-    pub(super) fn new(name: String, quota: Quota) -> Self {
-        Self { options: Options::new(name), quota, backend: None }
+impl RateLimiter {
+    /// A limiter that counts in this process. The name appears in refusals, headers and metrics.
+    ///
+    /// # Panics
+    ///
+    /// If the name is not 1 to 128 printable ASCII characters.
+    #[track_caller]
+    pub fn new(name: impl Into<String>, quota: impl Into<Quota>) -> Self {
+        Self::builder(name, quota).build()
     }
 
+    /// Starts a limiter with another backend or other options.
+    pub fn builder(name: impl Into<String>, quota: impl Into<Quota>) -> RateLimiterBuilder {
+        RateLimiterBuilder {
+            options: Options::new(name.into()),
+            quota: quota.into(),
+            backend: None,
+        }
+    }
+}
+
+impl RateLimiterBuilder {
     /// Where the counts are kept: in a new [`LocalBackend`] unless told. Limiters of one name on
-    /// one backend share their counts.
+    /// one backend share their counts, so they need one rate and one algorithm; if they differ, a
+    /// warning is logged.
     pub fn backend(mut self, backend: impl RateBackend) -> Self {
         self.backend = Some(Arc::new(backend));
         self
@@ -59,16 +76,16 @@ impl RateLimiterBuilder {
         let name = Name::new(options.name.clone())?;
         let backend = backend.unwrap_or_else(|| Arc::new(LocalBackend::new()));
         backend.check_quota(&quota)?;
-        let telemetry = Telemetry::new(&name);
+        let (abilities, telemetry) = (backend.abilities(), Telemetry::new(&name));
         Ok(RateLimiter(Arc::new(Core {
-            table: as_local(&*backend).map(|local| local.table),
-            is_local: backend.is_local(),
+            table: abilities.table.cloned(),
             clock: backend.clock(),
             fallback: OnceLock::new(),
             quotas: Settings::new(quota),
             breaker: Breaker::new(&options, telemetry.clone())?,
             waiters: Waiters::new(options.max_waiters(), options.max_waiters.is_some()),
             dry_run: options.dry_run,
+            member: abilities.roster.map(|roster| roster.join(name.as_str(), quota)),
             name,
             backend,
             telemetry,

@@ -1,196 +1,224 @@
 //! One request's dealings with one limiter.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{borrow::Cow, sync::Arc, time::Duration};
 
-use tokio::{runtime::Handle, task::JoinHandle};
-
-use super::{
-    RateLimiter,
-    core::{Core, Counter, Question},
-};
+use super::core::Core;
 use crate::{
-    algorithm::{Budget, Details, Issuer, Op, Outcome, Patience, Verdict},
-    error::Error,
+    algorithm::{Budget, Op, Outcome, Patience, Step, Verdict},
+    backend::{RateRequest, local::Table},
+    clock::Now,
     key::{Fingerprint, Key},
-    limiter::now_or_never,
     name::Name,
     quota::Quota,
     refusal::{Reason, Refusal},
 };
 
-/// What one request asks of one limiter, and what came of it.
-pub(crate) struct Claim {
-    pub(super) core: Arc<Core>,
-    pub(super) key: Key,
+/// What one request asks of one limiter, and what came of it. It borrows the limiter, unless the
+/// request has to outlive the call that it came with.
+#[derive(Clone)]
+pub(crate) struct Claim<'a> {
+    pub(super) core: Cow<'a, Arc<Core>>,
+    pub(crate) key: Key,
+    pub(crate) cost: u64,
+    /// The quota given for the request.
+    pub(crate) quota: Option<Quota>,
+    /// Valid after [`hash_key`](Self::hash_key).
     pub(super) fingerprint: Fingerprint,
-    cost: u64,
-    given: Option<Quota>,
-    details: Option<Details>,
-    /// Who holds the charge, while it can be taken back.
-    charged_to: Option<Counter>,
-    /// `None` until the limiter has admitted the request.
-    pub(super) wait: Option<Duration>,
-    has_waiter_place: bool,
-    /// It would have waited, but for the bound on waiters.
-    is_kept_from_waiting: bool,
+    /// The latest answer.
+    pub(super) outcome: Outcome,
+    pub(super) answered_by: Counter,
+    pub(super) stage: Stage,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Counter {
+    Backend,
+    Fallback,
+    /// The failure policy answered, and counted nothing.
+    Nobody,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    Open,
+    /// Charged for going now. That is taken back if another limiter makes the request wait.
+    Charged,
+    /// Charged for a turn that the request waits for, or has waited for.
+    Booked,
+}
+
+/// How a request is to be decided, whatever its limiters.
 #[derive(Clone, Copy)]
 pub(crate) struct Terms {
     pub(crate) patience: Patience,
-    /// The request will sleep here, so it counts as a waiter.
+    /// The request waits here. If not, its turns are booked at once, and the caller does the rest.
     pub(crate) sleeps: bool,
     /// Budgets are read, or charges taken back, even if the request goes at once.
     pub(crate) wants_details: bool,
+    /// For how many nanoseconds the request has slept so far.
+    pub(crate) waited: u64,
 }
 
-impl Terms {
-    pub(crate) fn waiting(patience: Patience) -> Self {
-        Self { patience, sleeps: true, wants_details: false }
+/// What a limiter says. Several together say the last of these that any of them does.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Answer {
+    Go,
+    Wait,
+    Refuse,
+}
+
+impl Answer {
+    /// What to ask of the next limiter, when those before it have said this.
+    #[inline(always)]
+    pub(super) fn next_op(self, terms: &Terms) -> Op {
+        match self {
+            Self::Go if terms.sleeps => Op::TakeNow,
+            Self::Go => Op::Take,
+            Self::Wait | Self::Refuse => Op::Check,
+        }
     }
 }
 
-impl Claim {
-    pub(crate) fn new(limiter: &RateLimiter, key: Key, cost: u64, given: Option<Quota>) -> Self {
+impl Terms {
+    #[inline]
+    pub(crate) fn waiting(patience: Patience) -> Self {
+        Self { patience, sleeps: patience.nanos > 0, wants_details: false, waited: 0 }
+    }
+
+    pub(super) fn patience_left(&self) -> Patience {
+        Patience { nanos: self.patience.nanos.saturating_sub(self.waited), ..self.patience }
+    }
+
+    /// A dry run books the turn that the request would wait for, and lets it go.
+    pub(super) fn for_dry_run(&self) -> Self {
+        Self { patience: self.patience_left(), sleeps: false, ..*self }
+    }
+}
+
+impl<'a> Claim<'a> {
+    #[inline(always)]
+    pub(super) fn new(core: &'a Arc<Core>, key: Key, cost: u64) -> Self {
         Self {
-            core: Arc::clone(&limiter.0),
-            fingerprint: limiter.0.name.fingerprint(&key),
+            core: Cow::Borrowed(core),
             key,
             cost,
-            given,
-            details: None,
-            charged_to: None,
-            wait: None,
-            has_waiter_place: false,
-            is_kept_from_waiting: false,
+            quota: None,
+            fingerprint: Fingerprint::default(),
+            outcome: Outcome::PASSED,
+            answered_by: Counter::Backend,
+            stage: Stage::Open,
         }
+    }
+
+    pub(crate) fn detached(&self) -> Claim<'static> {
+        Claim { core: Cow::Owned(Arc::clone(&self.core)), key: self.key.clone(), ..*self }
     }
 
     pub(crate) fn name(&self) -> &Name {
         &self.core.name
     }
 
-    /// What was left after the charge, unless nobody counted it.
-    pub(crate) fn budget(&self) -> Option<Budget> {
-        self.details.map(|details| details.budget)
+    pub(crate) fn is_dry_run(&self) -> bool {
+        self.core.dry_run
     }
 
-    /// Takes the charge back, or charges `cost` more.
-    pub(crate) fn settle(&self, more: Option<u64>) -> Option<Settlement> {
-        let (counter, details) = self.charged_to.zip(self.details)?;
-        let refund = Op::Refund(details.receipt, Issuer::of(&details.budget.quota));
-        let refund = self.question(refund, Patience::NONE, false);
-        let question = more.map_or(refund, |cost| Question { op: Op::Overdraw, cost, ..refund });
-        let reply = self.core.settle(&question, counter);
-        let (core, is_ready) = (Arc::clone(&self.core), reply.is_ready());
-        let finish = async move { core.breaker.in_time(pin!(reply)).await.map(drop) };
-        Some(match Handle::try_current() {
-            // A task of its own, so that it is carried out though nobody waits for it.
-            Ok(runtime) if !is_ready => Settlement::Running(runtime.spawn(finish)),
-            _ => Settlement::Done(
-                now_or_never(finish)
-                    .unwrap_or_else(|| Err(Error::unavailable("there is no tokio runtime"))),
-            ),
-        })
+    /// What was left after the latest answer, if that was asked for and somebody counted.
+    pub(crate) fn budget(&self) -> Option<&Budget> {
+        self.outcome.budget.as_ref()
     }
 
-    fn question(&self, op: Op, patience: Patience, wants_details: bool) -> Question<'_> {
-        let Self { key, fingerprint, cost, given, .. } = self;
-        let (fingerprint, cost, given) = (*fingerprint, *cost, given.as_ref());
-        Question { key, fingerprint, given, op, cost, patience, wants_details }
+    #[inline(always)]
+    pub(super) fn hash_key(&mut self) {
+        self.fingerprint = self.core.name.fingerprint(&self.key);
     }
 
-    /// Takes a place among the waiters if it needs one, and gives the question to ask.
-    pub(super) fn prepare(&mut self, op: Op, terms: Terms) -> Question<'_> {
-        let mut patience = terms.patience;
-        if terms.sleeps && op == Op::Take && !self.core.dry_run && !self.has_waiter_place {
-            (self.has_waiter_place, patience) = self.core.waiters.join(self.fingerprint, patience);
-        }
-        self.is_kept_from_waiting = patience != terms.patience;
-        self.question(op, patience, terms.wants_details)
+    /// Whether the limiter still has a say.
+    #[inline]
+    pub(super) fn is_pending(&self) -> bool {
+        self.stage == Stage::Open && !self.core.dry_run
     }
 
-    pub(super) async fn ask(&mut self, op: Op, terms: Terms) -> Result<(), Refusal> {
-        let core = Arc::clone(&self.core);
-        let decided = core.decide(&self.prepare(op, terms)).await?;
-        match decided {
-            Some((outcome, counter)) => self.absorb(&outcome, (op == Op::Take).then_some(counter)),
-            None => {
-                self.wait = (op == Op::Take).then_some(Duration::ZERO);
-                self.leave_waiters();
-                Ok(())
-            }
+    #[inline]
+    pub(super) fn has_table(&self) -> bool {
+        self.core.table.is_some()
+    }
+
+    #[inline(always)]
+    pub(super) fn answer(&self, terms: &Terms) -> Answer {
+        match self.outcome.verdict {
+            Verdict::Go(wait) if wait.is_zero() || !terms.sleeps => Answer::Go,
+            Verdict::Go(_) => Answer::Wait,
+            _ => Answer::Refuse,
         }
     }
 
-    /// `charged_to` is `None` if the request was only looked at.
-    pub(super) fn absorb(
-        &mut self,
-        outcome: &Outcome,
-        charged_to: Option<Counter>,
-    ) -> Result<(), Refusal> {
-        self.details = outcome.details;
-        match outcome.verdict {
-            Verdict::Go(wait) => {
-                (self.wait, self.charged_to) = (charged_to.and(Some(wait)), charged_to);
-                if self.delay().is_zero() {
-                    self.leave_waiters();
-                }
-                Ok(())
-            }
-            Verdict::NotYet(wait) if self.is_kept_from_waiting => {
-                Err(Refusal::lasting(&self.core.name, Reason::TooManyWaiters, wait))
-            }
-            _ => Err(self.core.refusal(outcome)),
-        }
-    }
-
-    /// The request has slept for `nanos`.
-    pub(super) fn wake(&mut self, nanos: u64) {
-        self.leave_waiters();
-        if let Some(details) = &mut self.details {
-            details.budget = details.budget.later_by(nanos);
-        }
-    }
-
-    /// Starts taking the charge back.
-    pub(super) fn cancel(&mut self) -> Option<Settlement> {
-        let refund = self.settle(None);
-        self.charged_to = None;
-        refund
-    }
-
+    /// The wait for the turn that the latest answer offered, if it offered one.
     pub(super) fn delay(&self) -> Duration {
-        self.wait.filter(|_| !self.core.dry_run).unwrap_or_default()
+        if let Verdict::Go(wait) = self.outcome.verdict { wait } else { Duration::ZERO }
     }
 
-    fn leave_waiters(&mut self) {
-        if std::mem::take(&mut self.has_waiter_place) {
-            self.core.waiters.leave(self.fingerprint);
+    #[inline(always)]
+    pub(super) fn step(&self, op: Op, terms: &Terms) -> Step {
+        Step { op, cost: self.cost, patience: terms.patience, wants_details: terms.wants_details }
+    }
+
+    /// Asks the limiter's table, or its fallback.
+    #[inline(never)]
+    pub(super) fn ask_table(&mut self, step: &Step, system_time: &mut Option<Now>) {
+        let Self { core, fingerprint, quota, outcome, .. } = self;
+        let table: &Table = core.table.as_deref().unwrap_or_else(|| core.fallback());
+        let now = table.clock().read_once(system_time);
+        let mut set = None;
+        let quota = core.quotas.get(Some(*fingerprint), quota.as_ref(), &mut set);
+        let growth = table.run(*fingerprint, step, quota, now, outcome);
+        core.telemetry.table_changed(table, growth);
+    }
+
+    pub(super) fn request(&self, step: Step) -> RateRequest<'_> {
+        let Self { core, key, fingerprint, quota, .. } = self;
+        // A backend that stores quotas applies those of single keys itself.
+        let own_quota_of = core.backend.quotas().is_none().then_some(*fingerprint);
+        let quota = *core.quotas.get(own_quota_of, quota.as_ref(), &mut None);
+        let deadline = core.breaker.deadline;
+        RateRequest { limiter: &core.name, key, fingerprint: *fingerprint, quota, step, deadline }
+    }
+
+    /// Reports the latest answer, for a request that goes or has its turn booked.
+    #[inline(always)]
+    pub(super) fn report(&self, terms: &Terms) {
+        match self.outcome.verdict {
+            Verdict::AT_ONCE => self.core.telemetry.admitted(),
+            Verdict::Go(wait) => self.core.telemetry.delayed(wait, self.core.dry_run),
+            // In a dry run.
+            _ => drop(self.refusal(&terms.for_dry_run())),
         }
     }
-}
 
-impl Drop for Claim {
-    fn drop(&mut self) {
-        self.leave_waiters();
-    }
-}
-
-/// A refund or an extra charge that has been started.
-#[derive(Debug)]
-pub(crate) enum Settlement {
-    Done(Result<(), Error>),
-    Running(JoinHandle<Result<(), Error>>),
-}
-
-impl Settlement {
-    pub(crate) async fn finished(self) -> Result<(), Error> {
-        match self {
-            Self::Done(result) => result,
-            Self::Running(task) => {
-                task.await.unwrap_or_else(|cause| Err(Error::unavailable(cause)))
+    /// Reports the refusal that the latest answer was.
+    #[inline]
+    pub(crate) fn refusal(&self, terms: &Terms) -> Refusal {
+        let name = &self.core.name;
+        let refusal = match self.outcome.verdict {
+            _ if self.answered_by == Counter::Nobody => Refusal::new(name, Reason::Unavailable),
+            Verdict::NotYet(wait) if terms.sleeps && self.is_kept_from_waiting(terms.patience) => {
+                Refusal::lasting(name, Reason::TooManyWaiters, wait)
             }
-        }
+            Verdict::NotYet(wait) => Refusal::lasting(name, Reason::OverQuota, wait),
+            _ if self.is_closed() => Refusal::new(name, Reason::Closed),
+            _ => Refusal::new(name, Reason::CostTooHigh),
+        };
+        self.core.telemetry.refused(&refusal, self.core.dry_run);
+        refusal
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.budget().is_some_and(|budget| budget.quota.is_closed())
+    }
+
+    fn is_kept_from_waiting(&self, patience: Patience) -> bool {
+        let Self { core, fingerprint, quota, .. } = self;
+        let mut set = None;
+        patience.under(core.quotas.get(Some(*fingerprint), quota.as_ref(), &mut set)) > 0
+            && core.waiters.is_full(*fingerprint, patience)
     }
 }

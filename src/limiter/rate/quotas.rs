@@ -1,14 +1,14 @@
 //! Changing a limiter's quotas while it runs.
 
-use super::RateLimiter;
+use super::handle::RateLimiter;
 use crate::{backend::Change, error::Error, key::Key, quota::Quota};
 
 /// # Changing quotas
 ///
 /// A request gets the first of these that exists: the quota set for its key, the one given for the
 /// request, the one set for the limiter, and the one it was built with. A change applies at a key's
-/// next request, and what the key has used stays used. A key that had refilled starts afresh, as
-/// does one whose algorithm changes.
+/// next request, and what the key has used stays used. A key that had refilled starts afresh. Each
+/// algorithm keeps a count of its own, so a key also starts afresh under one that is new to it.
 ///
 /// With Redis the quotas are kept there: a change reaches every node within a second, and outlives
 /// the nodes. Each of these methods gives an error if the backend fails or cannot enforce the
@@ -76,6 +76,12 @@ impl RateLimiter {
         if let Some(quota) = change.apply(None) {
             core.backend.check_quota(&quota)?;
         }
-        core.quotas.update(core.backend.quotas(), &core.breaker, &core.name, key, change).await
+        let (store, is_for_all) = (core.backend.quotas(), key.is_none());
+        let before = core.quotas.update(store, &core.breaker, &core.name, key, change).await?;
+        // A stored quota applies to all limiters of the name, so it makes none of them differ.
+        if let Some(member) = core.member.as_ref().filter(|_| is_for_all && store.is_none()) {
+            member.declare(core.quotas.copy(None));
+        }
+        Ok(before)
     }
 }

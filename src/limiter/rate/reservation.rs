@@ -1,27 +1,38 @@
 use std::{fmt, time::Duration};
 
-use super::{Booking, Settlement, Terms};
+use super::{
+    booking::Booking,
+    claim::{Claim, Terms},
+    settlement::Settlement,
+};
 use crate::{algorithm::Patience, limiter::BoxFuture, refusal::Refusal};
 
 /// A booked turn. Act after [`delay`](Self::delay), or [`cancel`](Self::cancel) it. Dropping it
 /// keeps the booking.
-pub struct Reservation(Booking);
+pub struct Reservation(Booking<'static>);
 
 impl Reservation {
-    pub(super) async fn make(mut booking: Booking, patience: Patience) -> Result<Self, Refusal> {
-        let terms = Terms { patience, sleeps: false, wants_details: true };
-        booking.book(terms).await.map_err(|denial| denial.refusal)?;
-        booking.keep();
-        Ok(Self(booking))
+    pub(super) fn terms(longest_wait: Duration) -> Terms {
+        Terms {
+            sleeps: false,
+            wants_details: true,
+            ..Terms::waiting(Patience::up_to(longest_wait))
+        }
+    }
+
+    pub(super) async fn make(mut booking: Booking<'static>) -> Result<Self, Refusal> {
+        booking.decide().await.map(|()| Self(booking))
     }
 
     /// How long after the booking the turn comes.
     pub fn delay(&self) -> Duration {
-        self.0.delay()
+        let enforced = self.0.claims().iter().filter(|claim| !claim.is_dry_run());
+        enforced.map(Claim::delay).max().unwrap_or_default()
     }
 
     /// Gives the tokens back, unless a later turn is booked: that turn stands on this one, and
     /// would otherwise be booked twice. Tokens that have grown back anyway are not returned again.
+    /// Under a sliding window it reaches back past 4,096 later grants for the key, and no further.
     ///
     /// It takes effect whether or not the result is awaited.
     pub fn cancel(mut self) -> Cancellation {
@@ -45,10 +56,6 @@ impl IntoFuture for Cancellation {
     type IntoFuture = BoxFuture<()>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(async {
-            for refund in self.0 {
-                let _ = refund.finished().await;
-            }
-        })
+        Box::pin(async { drop(Settlement::all_finished(self.0).await) })
     }
 }

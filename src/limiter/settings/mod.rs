@@ -1,9 +1,13 @@
 //! Quotas and limits that are set while running.
 
-use std::{collections::HashMap, pin::pin, time::Duration};
+mod per_key;
 
+use std::{pin::pin, sync::OnceLock, time::Duration};
+
+use crossbeam_utils::atomic::AtomicCell;
 use tokio::sync::futures::Notified;
 
+use self::per_key::PerKey;
 use super::failure::Breaker;
 use crate::{
     backend::{Change, Store, StoreRequest},
@@ -12,9 +16,9 @@ use crate::{
     key::{Fingerprint, Key},
     name::Name,
     sync::{
-        Notify, RwLock,
+        Mutex, Notify,
         atomic::{AtomicBool, AtomicU64, Ordering},
-        read, write,
+        lock,
     },
 };
 
@@ -30,9 +34,12 @@ const MAX_REMEMBERED: usize = 10_000;
 /// Without a [`Store`] this is where the values live. With one it is a copy.
 pub(super) struct Settings<T> {
     built_in: T,
-    /// False while there is nothing in `known`, which spares most limiters the lock.
-    any_known: AtomicBool,
-    known: RwLock<Known<T>>,
+    /// Spares a limiter that was never changed the copy of the next.
+    is_set: AtomicBool,
+    /// A reader takes no lock and writes nothing.
+    for_limiter: AtomicCell<Option<T>>,
+    changing: Mutex<()>,
+    for_keys: OnceLock<PerKey<T>>,
     /// Held while the limiter's value is read or changed, so that an old one cannot land last.
     talking: tokio::sync::RwLock<()>,
     changed: Notify,
@@ -41,18 +48,14 @@ pub(super) struct Settings<T> {
     clock: Clock,
 }
 
-struct Known<T> {
-    for_limiter: Option<T>,
-    for_keys: HashMap<Fingerprint, T>,
-}
-
 impl<T: Copy + PartialEq> Settings<T> {
     pub(super) fn new(built_in: T) -> Self {
-        let known = Known { for_limiter: None, for_keys: HashMap::new() };
         Self {
             built_in,
-            any_known: AtomicBool::new(false),
-            known: RwLock::new(known),
+            is_set: AtomicBool::new(false),
+            for_limiter: AtomicCell::new(None),
+            changing: Mutex::new(()),
+            for_keys: OnceLock::new(),
             talking: tokio::sync::RwLock::new(()),
             changed: Notify::new(),
             read_at: AtomicU64::new(0),
@@ -64,24 +67,35 @@ impl<T: Copy + PartialEq> Settings<T> {
         &self.built_in
     }
 
-    /// The built-in value, while nothing has been set.
-    #[inline]
-    pub(super) fn unchanged(&self) -> Option<&T> {
-        (!self.any_known.load(Ordering::Acquire)).then_some(&self.built_in)
-    }
-
     /// The first that exists: set for the key, given for the request, set for the limiter, built in.
-    #[inline]
-    pub(super) fn get(&self, key: Option<Fingerprint>, given: Option<&T>) -> T {
-        let set = self.unchanged().is_none().then(|| self.look_up(key, given.is_none()));
-        set.flatten().unwrap_or(*given.unwrap_or(&self.built_in))
+    /// One that was set is copied to `room`.
+    #[inline(always)]
+    pub(super) fn get<'a>(
+        &'a self,
+        key: Option<Fingerprint>,
+        given: Option<&'a T>,
+        room: &'a mut Option<T>,
+    ) -> &'a T {
+        if let Some((key, for_keys)) = key.zip(self.for_keys.get())
+            && for_keys.may_have(key)
+            && let Some(own) = for_keys.get(key)
+        {
+            return room.insert(own);
+        }
+        match given {
+            Some(given) => given,
+            None if self.is_set.load(Ordering::Acquire) => {
+                *room = self.for_limiter.load();
+                room.as_ref().unwrap_or(&self.built_in)
+            }
+            None => &self.built_in,
+        }
     }
 
-    #[inline(never)]
-    fn look_up(&self, key: Option<Fingerprint>, or_limiter: bool) -> Option<T> {
-        let known = read(&self.known);
-        let for_key = key.and_then(|key| known.for_keys.get(&key).copied());
-        for_key.or(known.for_limiter.filter(|_| or_limiter))
+    /// [`get`](Self::get), where none is given for the request.
+    #[inline(always)]
+    pub(super) fn copy(&self, key: Option<Fingerprint>) -> T {
+        *self.get(key, None, &mut None)
     }
 
     /// Resolves at the next change after this call.
@@ -149,13 +163,13 @@ impl<T: Copy + PartialEq> Settings<T> {
 
     /// Notes what a store holds.
     pub(super) fn remember(&self, key: Option<Fingerprint>, value: Option<T>) {
-        if value.is_none() && !self.any_known.load(Ordering::Acquire) {
-            return;
-        }
-        let known = read(&self.known);
-        let before = key.map_or(known.for_limiter, |key| known.for_keys.get(&key).copied());
-        let is_full = key.is_some() && before.is_none() && known.for_keys.len() >= MAX_REMEMBERED;
-        drop(known);
+        let for_keys = self.for_keys.get();
+        let before = match key {
+            Some(key) => for_keys.filter(|all| all.may_have(key)).and_then(|all| all.get(key)),
+            None => self.for_limiter.load(),
+        };
+        let is_new_key = key.is_some() && before.is_none();
+        let is_full = is_new_key && for_keys.is_some_and(|all| all.len() >= MAX_REMEMBERED);
         if before != value && !is_full {
             self.apply(key, value.map_or(Change::Clear, Change::Set));
         }
@@ -168,19 +182,20 @@ impl<T: Copy + PartialEq> Settings<T> {
     }
 
     fn apply(&self, key: Option<Fingerprint>, change: Change<T>) -> Option<T> {
-        let mut known = write(&self.known);
-        let before = key.map_or(known.for_limiter, |key| known.for_keys.get(&key).copied());
-        let after = change.apply(before);
-        match (key, after) {
-            _ if after == before => return before,
-            (None, after) => known.for_limiter = after,
-            (Some(key), Some(after)) => drop(known.for_keys.insert(key, after)),
-            (Some(key), None) => drop(known.for_keys.remove(&key)),
+        let before = match key {
+            Some(key) => self.for_keys.get_or_init(PerKey::new).apply(key, change),
+            None => {
+                let _changing = lock(&self.changing);
+                let before = self.for_limiter.load();
+                let after = change.apply(before);
+                self.for_limiter.store(after);
+                self.is_set.store(after.is_some(), Ordering::Release);
+                before
+            }
+        };
+        if change.apply(before) != before {
+            self.changed.notify_waiters();
         }
-        let any_known = known.for_limiter.is_some() || !known.for_keys.is_empty();
-        self.any_known.store(any_known, Ordering::Release);
-        drop(known);
-        self.changed.notify_waiters();
         before
     }
 }

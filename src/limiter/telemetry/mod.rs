@@ -24,7 +24,8 @@ enum Decision {
     Admitted,
     Delayed,
     Refused,
-    /// In a dry run.
+    /// In a dry run, as is the next.
+    WouldDelay,
     WouldRefuse,
 }
 
@@ -44,10 +45,16 @@ impl Telemetry {
         self.meters.decided(Decision::Admitted);
     }
 
-    pub(super) fn delayed(&self, wait: Duration) {
-        self.meters.decided(Decision::Delayed);
-        self.meters.waited(wait);
-        tracing::debug!(target: "tower_weir", limiter = self.name.as_str(), ?wait, "delayed");
+    pub(super) fn delayed(&self, wait: Duration, dry_run: bool) {
+        let limiter = self.name.as_str();
+        if dry_run {
+            self.meters.decided(Decision::WouldDelay);
+            tracing::info!(target: "tower_weir", limiter, ?wait, "would delay");
+        } else {
+            self.meters.decided(Decision::Delayed);
+            self.meters.waited(wait);
+            tracing::debug!(target: "tower_weir", limiter, ?wait, "delayed");
+        }
     }
 
     pub(super) fn refused(&self, refusal: &Refusal, dry_run: bool) {

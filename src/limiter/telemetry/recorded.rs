@@ -19,7 +19,7 @@ pub(super) struct Meters(Arc<Handles>);
 #[derive(Default)]
 struct Handles {
     limiter: String,
-    decisions: [OnceLock<Counter>; 4],
+    decisions: [OnceLock<Counter>; 5],
     waits: OnceLock<Histogram>,
     permits: OnceLock<Gauge>,
     waiters: OnceLock<Gauge>,
@@ -44,6 +44,7 @@ impl Meters {
                 Decision::Admitted => "admitted",
                 Decision::Delayed => "delayed",
                 Decision::Refused => "refused",
+                Decision::WouldDelay => "would_delay",
                 Decision::WouldRefuse => "would_refuse",
             };
             let mut labels = self.labels();

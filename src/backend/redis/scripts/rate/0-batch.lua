@@ -35,7 +35,7 @@ local last_key, last_reply = 0, 0
 for index = 2, #ARGV do
   local text = ARGV[index]
   local keys, times, cost, tokens, per_token, burst =
-    text:match('^(%d+) (%d+) take (%d+) %d+ [-q] bucket ([1-9]%d*) ([1-9]%d*) (%d+)')
+    text:match('^(%d+) (%d+) take (%d+) %d+ [-q]n? bucket ([1-9]%d*) ([1-9]%d*) (%d+)')
   if keys then
     cost, tokens, per_token, burst = cost * times, tokens + 0, per_token + 0, burst + 0
     local common, rest = per_token, tokens
@@ -75,14 +75,21 @@ for index = 2, #ARGV do
       end
     end
     whole = whole and whole + cost
-    if whole and (whole < burst or (whole == burst and part == 0)) then
+    local is_charged = whole and (whole < burst or (whole == burst and part == 0))
+    if is_charged then
       local life = ceil((whole * per_token + part) / tokens / SECOND) + slack
       -- Redis is slow to turn a Lua number into text.
       local life_text = lives[life] or ('%d'):format(life < LONGEST_LIFE and life or LONGEST_LIFE)
-      value = pack(METER, BUCKET, now_seconds, now_nanos, whole, part, tokens, per_token, 0)
-      call('SET', key, value, 'EX', life_text)
-      written[key], lives[life] = value, life_text
-    else
+      local record = pack(METER, BUCKET, now_seconds, now_nanos, whole, part, tokens, per_token, 0)
+      if value then
+        call('SET', key, record, 'EX', life_text)
+      else
+        -- What looked like no key may be a sliding window's list.
+        is_charged = call('SET', key, record, 'EX', life_text, 'NX')
+      end
+      written[key], lives[life] = is_charged and record, life_text
+    end
+    if not is_charged then
       left, is_left = left or {}, is_left or {}
       left[#left + 1], is_left[key] = { text = text, position = position, replied = last_reply }, true
     end

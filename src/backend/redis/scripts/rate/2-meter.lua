@@ -54,11 +54,11 @@ local function make_meter(tag)
       quota = quota, seconds = seconds, nanos = nanos, lag = 0,
       whole = 0, part = 0, warmth = 0, is_changed = false,
     }
-    if not value or #value ~= METER_LENGTH then
+    if not value then
       return ledger
     end
-    local found, at_seconds, at_nanos, whole, part, tokens, per_token, warmth = unpack_struct(METER, value)
-    if found ~= tag or not (tokens >= 1 and per_token >= 1) then
+    local _, at_seconds, at_nanos, whole, part, tokens, per_token, warmth = unpack_struct(METER, value)
+    if not (tokens >= 1 and per_token >= 1) then
       return ledger
     end
     local elapsed = (seconds - at_seconds) * SECOND + (nanos - at_nanos)

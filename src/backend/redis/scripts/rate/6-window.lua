@@ -1,7 +1,7 @@
 -- The fixed window and the calendar window. `opens` counts from the ledger's time.
 
 function makers.fixed()
-  local TAG, FORMAT, LENGTH, NO_OFFSET = 4, '<Bdddddddd', 65, -1
+  local TAG, FORMAT, NO_OFFSET = 4, '<Bdddddddd', -1
   local window = {}
 
   -- The start of the window that a request `later` nanoseconds from now would open.
@@ -18,13 +18,14 @@ function makers.fixed()
 
   local function resume(ledger, value)
     local quota = ledger.quota
-    local tag, at_seconds, at_nanos, seconds, nanos, period, offset, used, used_before = unpack_struct(FORMAT, value)
-    if tag ~= TAG then
-      return
+    local _, at_seconds, at_nanos, seconds, nanos, period, offset, used, used_before = unpack_struct(FORMAT, value)
+    -- Within an open window, a clock that steps back changes no count.
+    if seconds < at_seconds or (seconds == at_seconds and nanos < at_nanos) then
+      at_seconds, at_nanos = seconds, nanos
     end
     catch_up(ledger, at_seconds, at_nanos)
     local opens = nanos_until(ledger, seconds, nanos)
-    if (offset == NO_OFFSET) ~= (not quota.offset) or used == 0 or opens + period <= 0 then
+    if used == 0 or opens + period <= 0 then
       return
     end
     ledger.was_converted = period ~= quota.period or offset ~= (quota.offset or NO_OFFSET)
@@ -38,7 +39,7 @@ function makers.fixed()
 
   function window.open(quota, _, value, seconds, nanos)
     local ledger = { quota = quota, seconds = seconds, nanos = nanos, lag = 0, used = 0, used_before = 0 }
-    if value and #value == LENGTH then
+    if value then
       resume(ledger, value)
     end
     ledger.opens = ledger.opens or start_for(ledger, 0)

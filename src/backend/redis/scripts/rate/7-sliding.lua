@@ -2,8 +2,8 @@
 -- decision looks at are read, and their turns count from the ledger's time.
 
 function makers.sliding()
-  local TAG, HEADER, HEADER_LENGTH, GRANT = 5, '<Bdddd', 33, '<ddd'
-  local MAX_GRANTS, REFUND_REACH, WRAP = 1000000, 256, 2 ^ 52
+  local TAG, HEADER, GRANT = 5, '<Bdddd', '<ddd'
+  local MAX_GRANTS, REFUND_REACH, WRAP = 1000000, 4096, 2 ^ 52
   local sliding = {}
 
   local function grant_at(ledger, index)
@@ -50,13 +50,12 @@ function makers.sliding()
     ledger.rewrite_from, ledger.is_changed = min(ledger.rewrite_from, index), true
   end
 
-  function sliding.open(quota, key, value, seconds, nanos)
+  function sliding.open(quota, key, header, seconds, nanos)
     local ledger = {
       quota = quota, key = key, seconds = seconds, nanos = nanos, lag = 0,
       grants = {}, base = 0, stored = 0, length = 0, expired = 0, rewrite_from = 1,
     }
-    local header = not value and redis.pcall('LINDEX', key, 0)
-    if type(header) ~= 'string' or #header ~= HEADER_LENGTH or header:byte() ~= TAG then
+    if not header then
       return ledger
     end
     local _, at_seconds, at_nanos, period, base = unpack_struct(HEADER, header)
@@ -108,9 +107,9 @@ function makers.sliding()
     if not last or last > max(turn, 0) then
       return
     end
-    local index, earliest = ledger.length, max(ledger.expired, ledger.length - REFUND_REACH) + 1
-    while index > earliest and grant_at(ledger, index).turn > turn do
-      index = index - 1
+    local index, earliest = ledger.length, max(ledger.expired + 1, ledger.length - REFUND_REACH)
+    if last > turn then
+      index = search(ledger, earliest, function(grant) return grant.turn >= turn end)
     end
     if grant_at(ledger, index).turn ~= turn then
       return
@@ -118,7 +117,7 @@ function makers.sliding()
     local granted = (total_at(ledger, index) - total_at(ledger, index - 1)) % WRAP
     local is_removed = granted <= cost and 1 or 0
     for later = index + is_removed, ledger.length do
-      local grant = ledger.grants[later]
+      local grant = grant_at(ledger, later)
       grant.total = (grant.total - min(cost, granted)) % WRAP
       ledger.grants[later - is_removed] = grant
     end
@@ -135,11 +134,12 @@ function makers.sliding()
     return last and last + ledger.quota.period or 0
   end
 
-  -- Writes the list itself, so it gives no value to set.
-  function sliding.encode(ledger)
+  -- Writes the list itself, with the records of other algorithms after the header, so it gives no
+  -- record to write.
+  function sliding.encode(ledger, other_records)
     local key, matters_for = ledger.key, sliding.reset_after(ledger)
     local base = total_at(ledger, ledger.expired)
-    local header = pack(HEADER, TAG, ledger.seconds, ledger.nanos, ledger.quota.period, base)
+    local header = pack(HEADER, TAG, ledger.seconds, ledger.nanos, ledger.quota.period, base) .. other_records
     if ledger.expired == ledger.stored then
       -- First a write that Redis refuses when it is out of memory; after a DEL it no longer would.
       call('SET', key, '', 'NX')
@@ -151,10 +151,16 @@ function makers.sliding()
         call('LTRIM', key, ledger.expired, ledger.rewrite_from - 1)
       end
     end
+    local grants = {}
     for index = ledger.rewrite_from, ledger.length do
       local grant = ledger.grants[index]
       local seconds, nanos = time_after(ledger, grant.turn)
-      call('RPUSH', key, pack(GRANT, seconds, nanos, grant.total))
+      grants[#grants + 1] = pack(GRANT, seconds, nanos, grant.total)
+      -- Lua's stack holds only so many arguments.
+      if #grants == 1000 or index == ledger.length then
+        call('RPUSH', key, unpack(grants))
+        grants = {}
+      end
     end
     return false, matters_for
   end

@@ -60,7 +60,7 @@ local function request_from(text)
     operation = operation, quota = quota, cost = tonumber(cost), times = tonumber(times),
     longest_wait = min(tonumber(longest_wait), MAX_NANOS - 1),
     wants_details = flags:find('^q?d'), in_queue_only = flags:find('^d?q'), receipt = {},
-    group = flags:match('^[-dq]*g(%d+)'),
+    is_now_only = flags:find('^[-dq]*n'), group = flags:match('^[-dqn]*g(%d+)'),
   }
   if operation == 'refund' then
     request.issuer = flags:match('[^,]*$')

@@ -22,7 +22,7 @@ local function decide(algorithm, ledger, request, operation, wants_details)
   if wait > 0 and (reported > longest or not algorithm.has_room_to_wait(ledger, cost)) then
     ledger.is_changed = ledger.is_changed or ledger.was_converted
     return NOT_YET, reported
-  elseif operation == 'check' then
+  elseif operation == 'check' or (wait > 0 and request.is_now_only) then
     return GO, reported
   end
   local receipt = (wants_details or wait > 0) and algorithm.receipt(ledger, cost, wait)
@@ -54,7 +54,7 @@ local function step(algorithm, ledger, request, operation, stored)
   }
 end
 
--- Says whether the last of its requests may go.
+-- Says whether the last of its requests is one to charge.
 local function run(job, request, operation)
   local key, value, stored = KEYS[job.position], values[job.position], values[job.position + 1]
   local quota = request.quota
@@ -76,26 +76,18 @@ local function run(job, request, operation)
     stored, quota = quota_from(stored) and stored, quota_from(stored) or quota
   end
 
-  local algorithm = quota.algorithm
-  local ledger = quota.count > 0 and algorithm.open(quota, key, value, now_seconds, now_nanos)
+  local algorithm, record, others = quota.algorithm, read_counter(key, value, quota.name)
+  local ledger = quota.count > 0 and algorithm.open(quota, key, record, now_seconds, now_nanos)
   for reply = job.replied + 1, job.replied + request.times do
     replies[reply] = ledger and step(algorithm, ledger, request, operation, stored)
       or { NEVER, 0, 0, 0, 0, stored or '', 0, 0, 0, 0, 0 }
   end
 
   if ledger and ledger.is_changed then
-    local encoded, matters_for = algorithm.encode(ledger)
-    local life = min(ceil((matters_for + ledger.lag) / SECOND) + slack, LONGEST_LIFE)
-    lives[life] = lives[life] or ('%d'):format(life)
-    if encoded then
-      call('SET', key, encoded, 'EX', lives[life])
-    else
-      call('EXPIRE', key, lives[life])
-    end
-    written[key] = encoded
+    write_counter(key, algorithm, ledger, others)
   end
   local reply = replies[job.replied + request.times]
-  return reply == 0 or (reply and reply[1] == GO)
+  return reply == 0 or (reply and reply[1] == GO and (reply[2] == 0 or not request.is_now_only))
 end
 
 for _, job in ipairs(left) do

@@ -1,0 +1,72 @@
+//! What a step gives back.
+
+use std::time::Duration;
+
+use super::{budget::Budget, ledger::Mark};
+use crate::quota::{Family, Pace, Quota};
+
+/// What a step decides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Verdict {
+    /// Go after this wait, which is often zero. The cost is charged.
+    Go(Duration),
+    /// Refused, and nothing is charged. The request would go after this long.
+    NotYet(Duration),
+    /// Refused for good: the quota is zero, or can never hold the cost.
+    Never,
+}
+
+impl Verdict {
+    pub(crate) const AT_ONCE: Self = Self::Go(Duration::ZERO);
+}
+
+/// A backend's answer to a [`RateRequest`](crate::backend::RateRequest), made by its `apply`.
+#[derive(Clone, Copy, Debug)]
+pub struct Outcome {
+    pub(crate) verdict: Verdict,
+    /// There after a charge. A remote backend may leave it out where it leaves out the budget.
+    pub(crate) receipt: Option<Receipt>,
+    /// There when asked for, when the quota is zero, and when the backend holds it.
+    pub(crate) budget: Option<Budget>,
+    /// The backend holds a quota for this very key, and used it.
+    pub(crate) quota_is_stored: bool,
+}
+
+impl Outcome {
+    pub(crate) const PASSED: Self = Self::bare(Verdict::AT_ONCE);
+
+    #[inline]
+    pub(crate) const fn bare(verdict: Verdict) -> Self {
+        Self { verdict, receipt: None, budget: None, quota_is_stored: false }
+    }
+
+    pub(crate) fn closed(quota: Quota) -> Self {
+        let budget = Budget { quota, remaining: 0, retry_after: 0, reset_after: 0 };
+        Self { budget: Some(budget), ..Self::bare(Verdict::Never) }
+    }
+
+    /// What was decided.
+    pub fn verdict(&self) -> Verdict {
+        self.verdict
+    }
+}
+
+/// What it takes to refund a charge. It is void under another algorithm or pace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Receipt {
+    pub(crate) mark: Mark,
+    pub(crate) family: Family,
+    pub(crate) pace: Pace,
+}
+
+impl Receipt {
+    #[inline]
+    pub(crate) fn new(quota: &Quota, mark: Mark) -> Self {
+        Self { mark, family: quota.algorithm.family(), pace: quota.pace }
+    }
+
+    pub(super) fn holds_under(&self, quota: &Quota) -> bool {
+        *self == Self::new(quota, self.mark)
+    }
+}

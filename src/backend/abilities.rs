@@ -1,0 +1,32 @@
+//! What this crate's own backends can do beyond the public traits.
+
+use std::sync::Arc;
+
+use super::{
+    local::{Semaphores, Table},
+    reply::Reply,
+    request::RateRequest,
+    roster::Roster,
+};
+use crate::algorithm::Outcome;
+
+/// It cannot be named outside the crate, so other backends have none of these.
+#[derive(Default)]
+#[expect(missing_debug_implementations, reason = "no user can name it")]
+pub struct Abilities<'a> {
+    /// A limiter calls these two directly, with no future.
+    pub(crate) table: Option<&'a Arc<Table>>,
+    pub(crate) semaphores: Option<&'a Semaphores>,
+    pub(crate) all_or_nothing: Option<&'a dyn AllOrNothing>,
+    pub(crate) roster: Option<&'a Roster>,
+}
+
+/// Decides the requests of several limiters in one atomic call.
+pub(crate) trait AllOrNothing: Sync {
+    /// Equal for backends whose requests can go in one call.
+    fn server(&self) -> usize;
+
+    /// `requests` have one operation, and are for different counts. They are charged only if each
+    /// of them alone would be.
+    fn decide_all(&self, requests: &[RateRequest<'_>]) -> Reply<Vec<Outcome>>;
+}

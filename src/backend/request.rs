@@ -1,0 +1,56 @@
+use std::time::Duration;
+
+use crate::{
+    algorithm::{Outcome, State, Step},
+    clock::{Now, nanos},
+    key::{Fingerprint, Key},
+    name::Name,
+    quota::Quota,
+};
+
+/// One operation on one key: a decision, a look, a refund or a reset.
+#[derive(Clone, Copy, Debug)]
+pub struct RateRequest<'a> {
+    pub(crate) limiter: &'a Name,
+    pub(crate) key: &'a Key,
+    pub(crate) fingerprint: Fingerprint,
+    pub(crate) quota: Quota,
+    pub(crate) step: Step,
+    pub(crate) deadline: Duration,
+}
+
+impl<'a> RateRequest<'a> {
+    /// The limiter's name. Limiters of different names never share a count.
+    pub fn limiter(&self) -> &'a str {
+        self.limiter.as_str()
+    }
+
+    /// The key.
+    pub fn key(&self) -> &'a Key {
+        self.key
+    }
+
+    /// How long the limiter waits for the reply.
+    pub fn deadline(&self) -> Duration {
+        self.deadline
+    }
+
+    /// Carries out the operation on the key's `state`. `now` is the time since the Unix epoch.
+    pub fn apply(&self, state: &mut State, now: Duration) -> Outcome {
+        self.step.run(&self.quota, state, Now::at(nanos(now)))
+    }
+
+    /// [`apply`](Self::apply) as a closure that borrows nothing, for a backend that fetches the
+    /// state first. Its last argument is the quota that the backend [stores](super::Store) for this key,
+    /// if any. It may be called again after a compare-and-swap has failed.
+    pub fn detach(
+        &self,
+    ) -> impl Fn(&mut State, Duration, Option<Quota>) -> Outcome + Send + Sync + use<> {
+        let Self { quota, step, .. } = *self;
+        move |state, now, stored| {
+            let step = Step { wants_details: step.wants_details || stored.is_some(), ..step };
+            let outcome = step.run(&stored.unwrap_or(quota), state, Now::at(nanos(now)));
+            Outcome { quota_is_stored: stored.is_some(), ..outcome }
+        }
+    }
+}

@@ -1,0 +1,23 @@
+use std::time::Duration;
+
+/// One moment on both scales, in Unix nanoseconds.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Now {
+    /// Never jumps, but may drift from the calendar.
+    pub(crate) steady: u64,
+    /// Agrees with the calendar, but may jump.
+    pub(crate) wall: u64,
+}
+
+impl Now {
+    /// On a clock that has only one scale.
+    pub(crate) const fn at(nanos: u64) -> Self {
+        Self { steady: nanos, wall: nanos }
+    }
+}
+
+/// Saturates at some 584 years.
+#[inline]
+pub(crate) fn nanos(duration: Duration) -> u64 {
+    u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)
+}

@@ -1,0 +1,81 @@
+//! Refunds and extra charges, which go to whoever made the first charge.
+
+use std::{pin::pin, sync::Arc};
+
+use tokio::{runtime::Handle, task::JoinHandle};
+
+use super::claim::{Claim, Counter, Stage};
+use crate::{
+    algorithm::{Op, Patience, Step},
+    backend::Reply,
+    error::Error,
+    limiter::now_or_never,
+};
+
+/// A refund or an extra charge that has been started.
+#[derive(Debug)]
+pub(crate) enum Settlement {
+    Done(Result<(), Error>),
+    Running(JoinHandle<Result<(), Error>>),
+}
+
+impl Claim<'_> {
+    /// Each of these gives `None` if nobody holds a charge.
+    pub(crate) fn refund(&self) -> Option<Settlement> {
+        self.settle(Op::Refund(self.outcome.receipt?), self.cost)
+    }
+
+    pub(crate) fn charge_more(&self, cost: u64) -> Option<Settlement> {
+        self.settle(Op::Overdraw, cost)
+    }
+
+    /// Refunds it, and leaves it to be asked anew.
+    #[inline(never)]
+    pub(super) fn cancel(&mut self) -> Option<Settlement> {
+        let refund = self.refund();
+        self.stage = Stage::Open;
+        refund
+    }
+
+    fn settle(&self, op: Op, cost: u64) -> Option<Settlement> {
+        if self.stage == Stage::Open || self.answered_by == Counter::Nobody {
+            return None;
+        }
+        let step = Step { op, cost, patience: Patience::NONE, wants_details: false };
+        if self.has_table() || self.answered_by == Counter::Fallback {
+            // On a copy, which keeps the first answer in the claim.
+            self.clone().ask_table(&step, &mut None);
+            return Some(Settlement::Done(Ok(())));
+        }
+        let reply = match self.core.breaker.is_down() {
+            true => Reply::ready(Err(Error::unavailable("it is down"))),
+            false => self.core.backend.decide(&self.request(step)),
+        };
+        let (core, is_ready) = (Arc::clone(&self.core), reply.is_ready());
+        let finish = async move { core.breaker.in_time(pin!(reply)).await.map(drop) };
+        Some(match Handle::try_current() {
+            // A task of its own, so that it is carried out though nobody waits for it.
+            Ok(runtime) if !is_ready => Settlement::Running(runtime.spawn(finish)),
+            _ => Settlement::Done(
+                now_or_never(finish)
+                    .unwrap_or_else(|| Err(Error::unavailable("there is no tokio runtime"))),
+            ),
+        })
+    }
+}
+
+impl Settlement {
+    /// Waits for all, and gives the first error.
+    pub(crate) async fn all_finished(started: impl IntoIterator<Item = Self>) -> Result<(), Error> {
+        let mut result = Ok(());
+        for settlement in started {
+            result = result.and(match settlement {
+                Self::Done(result) => result,
+                Self::Running(task) => {
+                    task.await.unwrap_or_else(|cause| Err(Error::unavailable(cause)))
+                }
+            });
+        }
+        result
+    }
+}

@@ -1,0 +1,98 @@
+//! What a key's state has to remember of its quota, in one word.
+
+use std::num::NonZeroU64;
+
+use super::{pace::Pace, units::SECOND};
+
+/// Which algorithm a count belongs to. A key has one count for each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Family {
+    Bucket,
+    PayLater,
+    WarmUp,
+    Fixed,
+    Calendar,
+    Sliding,
+}
+
+impl Family {
+    const ALL: [Self; 6] =
+        [Self::Bucket, Self::PayLater, Self::WarmUp, Self::Fixed, Self::Calendar, Self::Sliding];
+
+    /// Quotas in Redis are stored under these names.
+    #[cfg(feature = "redis")]
+    pub(crate) fn name(self) -> &'static str {
+        ["bucket", "pay-later", "warm-up", "fixed", "calendar", "sliding"][self as usize]
+    }
+}
+
+/// A family, a number and a span of time. From the lowest bit up: the family, the span's unit, the
+/// number's width, the number, and the span. Any period that people write leaves room for a count
+/// in the billions. A quota that does not fit is as exact, but its keys take more memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Shape(NonZeroU64);
+
+const FAMILY_BITS: u32 = 3;
+const UNIT_BITS: u32 = 2;
+const WIDTH_BITS: u32 = 6;
+const HEAD_BITS: u32 = FAMILY_BITS + UNIT_BITS + WIDTH_BITS;
+const UNITS: [u64; 4] = [1, 1_000, 1_000_000, SECOND];
+
+impl Shape {
+    #[inline]
+    pub(crate) fn of_meter(family: Family, pace: Pace) -> Option<Self> {
+        Self::new(family, pace.tokens, pace.nanos)
+    }
+
+    /// `offset` is that of a calendar window.
+    #[inline]
+    pub(crate) fn of_window(period: u64, offset: Option<u64>) -> Option<Self> {
+        match offset {
+            None => Self::new(Family::Fixed, 0, period),
+            Some(offset) if offset.is_multiple_of(SECOND) => {
+                Self::new(Family::Calendar, offset / SECOND, period)
+            }
+            Some(_) => None,
+        }
+    }
+
+    #[inline]
+    fn new(family: Family, number: u64, span: u64) -> Option<Self> {
+        let in_unit =
+            |unit: usize| span.is_multiple_of(UNITS[unit]).then(|| (unit, span / UNITS[unit]));
+        let (unit, span) =
+            in_unit(3).or_else(|| in_unit(2)).or_else(|| in_unit(1)).unwrap_or((0, span));
+        let width = u64::BITS - number.leading_zeros();
+        if span == 0 || span.leading_zeros() < width + HEAD_BITS {
+            return None;
+        }
+        let head = (u64::from(width) << UNIT_BITS | unit as u64) << FAMILY_BITS | family as u64;
+        NonZeroU64::new((span << width | number) << HEAD_BITS | head).map(Self)
+    }
+
+    #[inline]
+    pub(crate) fn family(self) -> Family {
+        Family::ALL[self.bits(0, FAMILY_BITS) as usize]
+    }
+
+    pub(crate) fn pace(self) -> Pace {
+        let (tokens, nanos) = self.number_and_span();
+        Pace { tokens, nanos }
+    }
+
+    pub(crate) fn period_and_offset(self) -> (u64, Option<u64>) {
+        let (seconds, period) = self.number_and_span();
+        (period, (self.family() == Family::Calendar).then_some(seconds * SECOND))
+    }
+
+    fn number_and_span(self) -> (u64, u64) {
+        let unit = UNITS[self.bits(FAMILY_BITS, UNIT_BITS) as usize];
+        let width = self.bits(FAMILY_BITS + UNIT_BITS, WIDTH_BITS) as u32;
+        (self.bits(HEAD_BITS, width), (self.0.get() >> (HEAD_BITS + width)) * unit)
+    }
+
+    #[inline]
+    fn bits(self, from: u32, count: u32) -> u64 {
+        self.0.get() >> from & ((1 << count) - 1)
+    }
+}
