@@ -6,12 +6,12 @@ use crate::{
 };
 
 const LONGEST: usize = 128;
-const SHORT: usize = 30;
+const SHORT: usize = 24;
 
 /// A limiter's name, checked to be safe in a header.
 #[derive(Clone)]
 pub(crate) struct Name {
-    text: Arc<str>,
+    text: Arc<String>,
     label: Label,
     salt: Salt,
 }
@@ -19,10 +19,16 @@ pub(crate) struct Name {
 /// A name for a refusal to own. A short one is copied, so that a flood of refusals does not make
 /// all threads write to one reference count.
 #[derive(Clone, PartialEq, Eq)]
-pub(crate) enum Label {
-    Short { bytes: [u8; SHORT], len: u8 },
-    Long(Arc<str>),
+pub(crate) struct Label {
+    // Whole words, not an enum of bytes, as in a key: the compiler then keeps it in registers.
+    /// Padded with zeros.
+    short: Padded,
+    long: Option<Arc<String>>,
 }
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(align(8))]
+struct Padded([u8; SHORT]);
 
 impl Name {
     pub(crate) fn new(name: String) -> Result<Self, Error> {
@@ -33,13 +39,9 @@ impl Name {
                  printable ASCII characters"
             )));
         }
-        let text: Arc<str> = name.into();
-        let label = if text.len() <= SHORT {
-            let bytes = array::from_fn(|index| text.as_bytes().get(index).copied().unwrap_or(0));
-            Label::Short { bytes, len: text.len() as u8 }
-        } else {
-            Label::Long(Arc::clone(&text))
-        };
+        let text = Arc::new(name);
+        let short = Padded(array::from_fn(|index| text.as_bytes().get(index).copied().unwrap_or(0)));
+        let label = Label { short, long: (text.len() > SHORT).then(|| Arc::clone(&text)) };
         Ok(Self { salt: Salt::new(&text), text, label })
     }
 
@@ -60,14 +62,23 @@ impl Name {
     }
 }
 
+/// Dropping the `Arc` where it is would hand out the label's address. A caller's whole `Result` would
+/// then be kept in memory and copied about, which costs a fifth of a decision.
+impl Drop for Label {
+    #[inline(always)]
+    fn drop(&mut self) {
+        #[cold]
+        #[inline(never)]
+        fn release(_long: Arc<String>) {}
+
+        self.long.take().map(release);
+    }
+}
+
 impl Label {
     pub(crate) fn as_str(&self) -> &str {
-        match self {
-            Self::Short { bytes, len } => {
-                str::from_utf8(&bytes[..usize::from(*len)]).expect("a name is ASCII")
-            }
-            Self::Long(text) => text,
-        }
+        let short = || str::from_utf8(&self.short.0).expect("ASCII").trim_end_matches('\0');
+        self.long.as_ref().map_or_else(short, |long| long)
     }
 }
 

@@ -41,8 +41,8 @@ impl Refusal {
     }
 
     #[inline]
-    pub(crate) fn lasting(limiter: &Name, reason: Reason, wait: Duration) -> Self {
-        Self { limiter: limiter.label(), reason, retry_after: Some(wait) }
+    pub(crate) fn lasting(limiter: &Name, reason: Reason, retry_after: Option<Duration>) -> Self {
+        Self { limiter: limiter.label(), reason, retry_after }
     }
 
     /// The name of the limiter that refused.

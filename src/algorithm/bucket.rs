@@ -15,7 +15,7 @@ pub(super) struct Bucket {
 }
 
 impl Bucket {
-    #[inline]
+    #[inline(always)]
     pub(super) fn open(
         stored: Option<Meter>,
         pace: Pace,
@@ -27,27 +27,29 @@ impl Bucket {
         Self { meter, converted, burst, queue }
     }
 
-    #[inline]
+    #[inline(always)]
     fn capacity(&self) -> u128 {
         self.meter.pace.parts(self.burst)
     }
 
-    #[inline]
+    #[inline(always)]
     fn owed_with(&self, cost: u64) -> u128 {
         self.meter.owed + self.meter.pace.parts(cost)
     }
 }
 
 impl Ledger for Bucket {
+    #[inline(always)]
     fn time(&self) -> u64 {
         self.meter.at
     }
 
+    #[inline(always)]
     fn was_converted(&self) -> bool {
         self.converted
     }
 
-    #[inline]
+    #[inline(always)]
     fn least_wait(&self, cost: u64) -> Option<u64> {
         if cost <= self.burst {
             return Some(0);
@@ -56,12 +58,12 @@ impl Ledger for Bucket {
         (queued <= self.queue?).then(|| pace.time_to_drain(pace.parts(queued)))
     }
 
-    #[inline]
+    #[inline(always)]
     fn wait(&self, cost: u64) -> u64 {
         self.meter.pace.time_to_drain(self.owed_with(cost).saturating_sub(self.capacity()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn has_room_to_wait(&self, cost: u64) -> bool {
         match self.queue {
             Some(queue) => self.owed_with(cost) <= self.meter.pace.parts(self.burst + queue),
@@ -69,7 +71,7 @@ impl Ledger for Bucket {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn charge(&mut self, cost: u64, _wait: u64) -> Mark {
         self.meter.add(self.meter.pace.parts(cost))
     }
@@ -79,12 +81,12 @@ impl Ledger for Bucket {
         self.meter.refund(cost, mark, self.capacity())
     }
 
-    #[inline]
+    #[inline(always)]
     fn remaining(&self) -> u64 {
         self.meter.pace.whole_tokens(self.capacity().saturating_sub(self.meter.owed))
     }
 
-    #[inline]
+    #[inline(always)]
     fn reset_after(&self) -> u64 {
         self.meter.time_until(0)
     }

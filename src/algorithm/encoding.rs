@@ -25,9 +25,9 @@ const WORDS: usize = 7;
 impl State {
     /// The state as bytes that [`from_bytes`](Self::from_bytes) reads, in this and later releases.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let mut counts = self.with_records(|records| records.iter().map(write).collect::<Vec<_>>());
-        counts.sort_by_key(|words| words[0] == LOG);
-        counts.into_iter().flatten().flat_map(u64::to_le_bytes).collect()
+        self.with_records(|records| {
+            records.iter().rev().flat_map(write).flat_map(u64::to_le_bytes).collect()
+        })
     }
 
     /// Reads what [`to_bytes`](Self::to_bytes) wrote. Gives `None` if the bytes are not a state.

@@ -3,7 +3,7 @@
 //! Every grant carries the running total, so "how much is in the window" is a subtraction and
 //! "when will there be room" is a search. No decision scans the log.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, num::NonZeroU64};
 
 /// A log is never made coarser than this many grants, which is the room that a new one has.
 const SHORTEST: usize = 4;
@@ -16,8 +16,8 @@ pub(super) struct Log {
     /// The running total before the first grant. Totals wrap.
     pub(super) base: u64,
     pub(super) grants: VecDeque<Grant>,
-    /// A turn from the first of these up to the second may have been joined to a later one.
-    pub(super) joined: (u64, u64),
+    /// From this turn on, grants may have been joined to later ones.
+    pub(super) joined_since: Option<NonZeroU64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,14 +36,14 @@ impl Log {
         self.grants.capacity() * size_of::<Grant>()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn total_before(&self, index: usize) -> u64 {
         index.checked_sub(1).map_or(self.base, |previous| self.grants[previous].total)
     }
 
     /// The first index from `start` on at which `reached` holds. It is nearly always close to
     /// `start`, so the stride doubles from there, and the cost does not grow with the log.
-    #[inline]
+    #[inline(always)]
     pub(super) fn search(&self, start: usize, reached: impl Fn(&Grant) -> bool) -> usize {
         let (mut low, mut high, mut stride) = (start, start, 1);
         while self.grants.get(high).is_some_and(|grant| !reached(grant)) {
@@ -57,12 +57,12 @@ impl Log {
     }
 
     /// How many grants at the front are `period` old or older.
-    #[inline]
+    #[inline(always)]
     pub(super) fn expired(&self, period: u64, now: u64) -> usize {
         self.search(0, |grant| grant.turn.saturating_add(period) > now)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn drop_first(&mut self, count: usize) {
         if count > 0 {
             self.base = self.total_before(count);
@@ -73,7 +73,7 @@ impl Log {
     /// Where the grant that was made for `turn` stands, if it is still there.
     pub(super) fn find(&self, turn: u64) -> Option<usize> {
         let index = self.grants.partition_point(|grant| grant.turn < turn);
-        let was_joined = (self.joined.0..self.joined.1).contains(&turn);
+        let was_joined = self.joined_since.is_some_and(|since| since.get() <= turn);
         (self.grants.get(index)?.turn == turn || was_joined).then_some(index)
     }
 
@@ -94,7 +94,7 @@ impl Log {
             let mut coarse = VecDeque::with_capacity(room);
             coarse.extend(in_cells.filter_map(<[Grant]>::last));
             self.grants = coarse;
-            self.joined = (if self.joined.1 == 0 { first } else { self.joined.0 }, last);
+            self.joined_since = self.joined_since.or(NonZeroU64::new(first.max(1)));
         }
         self.grants.shrink_to(room);
     }

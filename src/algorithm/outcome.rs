@@ -25,9 +25,9 @@ impl Verdict {
 #[derive(Clone, Copy, Debug)]
 pub struct Outcome {
     pub(crate) verdict: Verdict,
-    /// There after a charge. A remote backend may leave it out where it leaves out the budget.
+    /// There after a charge, if it was [wanted](super::Wants).
     pub(crate) receipt: Option<Receipt>,
-    /// There when asked for, when the quota is zero, and when the backend holds it.
+    /// There if it was wanted, if the quota is zero, and if the backend holds the quota.
     pub(crate) budget: Option<Budget>,
     /// The backend holds a quota for this very key, and used it.
     pub(crate) quota_is_stored: bool,

@@ -13,41 +13,45 @@ pub(super) struct PayLater {
 }
 
 impl PayLater {
-    #[inline]
+    #[inline(always)]
     pub(super) fn open(stored: Option<Meter>, pace: Pace, now: u64) -> Self {
         let (meter, converted) = Meter::resume(stored, pace, now);
         Self { meter, converted }
     }
 
+    #[inline(always)]
     fn savings(&self) -> u128 {
         self.meter.pace.drained_in(SECOND)
     }
 }
 
 impl Ledger for PayLater {
+    #[inline(always)]
     fn time(&self) -> u64 {
         self.meter.at
     }
 
+    #[inline(always)]
     fn was_converted(&self) -> bool {
         self.converted
     }
 
+    #[inline(always)]
     fn least_wait(&self, _cost: u64) -> Option<u64> {
         Some(0)
     }
 
-    #[inline]
+    #[inline(always)]
     fn wait(&self, _cost: u64) -> u64 {
         self.meter.time_until(self.savings())
     }
 
-    #[inline]
+    #[inline(always)]
     fn has_room_to_wait(&self, cost: u64) -> bool {
         self.meter.can_owe(cost)
     }
 
-    #[inline]
+    #[inline(always)]
     fn charge(&mut self, cost: u64, _wait: u64) -> Mark {
         self.meter.add(self.meter.pace.parts(cost))
     }
@@ -57,13 +61,13 @@ impl Ledger for PayLater {
         self.meter.refund(cost, mark, self.savings())
     }
 
-    #[inline]
+    #[inline(always)]
     fn remaining(&self) -> u64 {
         let saved = self.savings().checked_sub(self.meter.owed);
         saved.map_or(0, |parts| self.meter.pace.whole_tokens(parts) + 1)
     }
 
-    #[inline]
+    #[inline(always)]
     fn reset_after(&self) -> u64 {
         self.meter.time_until(0)
     }

@@ -21,19 +21,24 @@ pub(super) struct Sliding<'a> {
     rate: Rate,
     /// How many grants at the front of the log no longer count.
     expired: usize,
+    /// The sum of those that do count, and the turn of the last.
+    used: u64,
+    last_turn: Option<u64>,
 }
 
 impl<'a> Sliding<'a> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn open(log: &'a mut Log, rate: Rate, now: u64) -> Self {
         let now = now.max(log.at);
         // A longer period does not bring back what had expired under the old one.
         let expired = log.expired(rate.period.min(log.period), now);
-        Self { log, now, rate, expired }
+        let last = log.grants.back().filter(|_| expired < log.grants.len());
+        let used = last.map_or(0, |last| last.total.wrapping_sub(log.total_before(expired)));
+        Self { now, rate, expired, used, last_turn: last.map(|last| last.turn), log }
     }
 
     /// Drops what has expired, and notes the time and the period in the log.
-    #[inline]
+    #[inline(always)]
     pub(super) fn save(&mut self) {
         let log = &mut *self.log;
         log.drop_first(mem::take(&mut self.expired));
@@ -42,38 +47,29 @@ impl<'a> Sliding<'a> {
         }
         (log.at, log.period) = (self.now, self.rate.period);
     }
-
-    #[inline]
-    fn used(&self) -> u64 {
-        let log = &self.log;
-        log.total_before(log.grants.len()).wrapping_sub(log.total_before(self.expired))
-    }
-
-    #[inline]
-    fn last_turn(&self) -> Option<u64> {
-        let grants = &self.log.grants;
-        grants.back().filter(|_| self.expired < grants.len()).map(|last| last.turn)
-    }
 }
 
 impl Ledger for Sliding<'_> {
+    #[inline(always)]
     fn time(&self) -> u64 {
         self.now
     }
 
+    #[inline(always)]
     fn was_converted(&self) -> bool {
-        self.last_turn().is_some() && self.log.period != self.rate.period
+        self.last_turn.is_some() && self.log.period != self.rate.period
     }
 
+    #[inline(always)]
     fn least_wait(&self, cost: u64) -> Option<u64> {
         (cost <= self.rate.count).then_some(0)
     }
 
-    #[inline]
+    #[inline(always)]
     fn wait(&self, cost: u64) -> u64 {
         let (log, Rate { count, period }) = (&self.log, self.rate);
-        let mut turn = self.last_turn().unwrap_or(0);
-        let excess = self.used().saturating_add(cost).saturating_sub(count);
+        let mut turn = self.last_turn.unwrap_or(0);
+        let excess = self.used.saturating_add(cost).saturating_sub(count);
         if excess > 0 {
             let base = log.total_before(self.expired);
             let index = log.search(self.expired, |grant| grant.total.wrapping_sub(base) >= excess);
@@ -83,18 +79,20 @@ impl Ledger for Sliding<'_> {
         turn.saturating_sub(self.now)
     }
 
+    #[inline(always)]
     fn has_room_to_wait(&self, cost: u64) -> bool {
-        self.used().saturating_add(cost) <= MAX_OWED
+        self.used.saturating_add(cost) <= MAX_OWED
     }
 
-    #[inline]
+    #[inline(always)]
     fn charge(&mut self, cost: u64, wait: u64) -> Mark {
-        let turn = self.now.saturating_add(wait).max(self.last_turn().unwrap_or(0));
-        let cost = cost.min(MAX_OWED.saturating_sub(self.used()));
+        let turn = self.now.saturating_add(wait).max(self.last_turn.unwrap_or(0));
+        let cost = cost.min(MAX_OWED.saturating_sub(self.used));
+        (self.last_turn, self.used) = (Some(turn), self.used + cost);
         // First, so that the grant takes the room of those that have expired.
         self.save();
         let log = &mut *self.log;
-        let grant = Grant { turn, total: log.total_before(log.grants.len()).wrapping_add(cost) };
+        let grant = Grant { turn, total: log.base.wrapping_add(self.used) };
         let is_full = log.grants.len() >= MAX_GRANTS;
         match log.grants.back_mut() {
             Some(last) if last.turn == turn || is_full => *last = grant,
@@ -109,7 +107,7 @@ impl Ledger for Sliding<'_> {
         // A grant that expired before it could be joined to another is not in that one.
         let is_lost =
             log.grants[index].turn != mark.at && mark.at.saturating_add(log.period) <= self.now;
-        let is_stood_on = self.last_turn().is_some_and(|last| last > mark.at.max(self.now));
+        let is_stood_on = self.last_turn.is_some_and(|last| last > mark.at.max(self.now));
         let is_out_of_reach = index < self.expired || log.grants.len() - index - 1 > REFUND_REACH;
         if is_lost || is_stood_on || is_out_of_reach {
             return false;
@@ -122,16 +120,20 @@ impl Ledger for Sliding<'_> {
         if granted <= cost {
             log.grants.remove(index);
         }
+        self.used = self.used.saturating_sub(cost.min(granted));
+        self.last_turn = log.grants.range(self.expired..).next_back().map(|last| last.turn);
         true
     }
 
+    #[inline(always)]
     fn remaining(&self) -> u64 {
-        let nobody_waits = self.last_turn().is_none_or(|last| last <= self.now);
-        if nobody_waits { self.rate.count.saturating_sub(self.used()) } else { 0 }
+        let nobody_waits = self.last_turn.is_none_or(|last| last <= self.now);
+        if nobody_waits { self.rate.count.saturating_sub(self.used) } else { 0 }
     }
 
+    #[inline(always)]
     fn reset_after(&self) -> u64 {
-        let ends = self.last_turn().map(|last| last.saturating_add(self.rate.period));
+        let ends = self.last_turn.map(|last| last.saturating_add(self.rate.period));
         ends.map_or(0, |ends| ends.saturating_sub(self.now))
     }
 }

@@ -1,6 +1,6 @@
 //! What is remembered about one key: a count for each algorithm that it was lately asked under.
 
-use std::{mem, slice, time::Duration};
+use std::{cmp::Reverse, mem, slice, time::Duration};
 
 use super::{
     log::Log,
@@ -22,7 +22,7 @@ pub struct State(Repr);
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Repr {
     Packed(Packed),
-    /// No two are of one family.
+    /// No two are of one family, and they are in the reverse order of those, so a log is first.
     Boxed(Option<Box<[Record]>>),
 }
 
@@ -55,8 +55,7 @@ impl State {
     /// The memory that a sliding window's log takes.
     #[inline]
     pub(crate) fn log_bytes(&self) -> usize {
-        let bytes = |record: &Record| if let Record::Log(log) = record { log.bytes() } else { 0 };
-        self.boxed().iter().map(bytes).sum()
+        if let [Record::Log(log), ..] = self.boxed() { log.bytes() } else { 0 }
     }
 
     /// Halves that memory, at the price of freeing grants later.
@@ -88,20 +87,25 @@ impl State {
         }
     }
 
+    #[inline(always)]
+    pub(super) fn packed_mut(&mut self, quota: &Quota) -> Option<&mut Packed> {
+        match &mut self.0 {
+            Repr::Packed(packed) if Some(packed.shape) == quota.shape => Some(packed),
+            _ => None,
+        }
+    }
+
     #[inline]
-    pub(super) fn warming(&self) -> Option<Warming> {
-        self.boxed().iter().find_map(|record| match record {
-            Record::WarmUp(warming) => Some(*warming),
+    pub(super) fn warming_mut(&mut self) -> Option<&mut Warming> {
+        self.boxed_mut().iter_mut().find_map(|record| match record {
+            Record::WarmUp(warming) => Some(warming),
             _ => None,
         })
     }
 
     #[inline]
     pub(super) fn log_mut(&mut self) -> Option<&mut Log> {
-        self.boxed_mut().iter_mut().find_map(|record| match record {
-            Record::Log(log) => Some(log),
-            _ => None,
-        })
+        if let [Record::Log(log), ..] = self.boxed_mut() { Some(log) } else { None }
     }
 
     /// `packed` is the same count as `record` gives, if it can be packed.
@@ -136,11 +140,16 @@ impl State {
     }
 
     /// Drops the counts of other algorithms that no longer matter, and packs the rest if it can.
-    #[inline]
+    #[inline(always)]
     pub(super) fn tidy(&mut self, in_use: Family, now: Now) {
+        if !matches!(self.boxed(), [Record::WarmUp(_) | Record::Log(_)]) {
+            self.tidy_others(in_use, now);
+        }
+    }
+
+    fn tidy_others(&mut self, in_use: Family, now: Now) {
         let stays = |old: &Record| old.family() == in_use || old.matters_for(now) > 0;
         let is_tidy = match self.boxed() {
-            [Record::WarmUp(_) | Record::Log(_)] => true,
             [only] => only.pack().is_none(),
             several => several.iter().all(stays),
         };
@@ -149,7 +158,8 @@ impl State {
         }
     }
 
-    pub(super) fn of(records: Vec<Record>) -> Self {
+    pub(super) fn of(mut records: Vec<Record>) -> Self {
+        records.sort_by_key(|record| Reverse(record.family()));
         Self(match &records[..] {
             [] => Repr::Boxed(None),
             [only] if let Some(packed) = only.pack() => Repr::Packed(packed),

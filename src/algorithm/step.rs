@@ -10,6 +10,7 @@ use super::{
     outcome::{Outcome, Receipt, Verdict},
     pay_later::PayLater,
     record::{Packed, Record},
+    short_cut::{self, Found},
     sliding::Sliding,
     state::State,
     warm_up::WarmUp,
@@ -59,81 +60,119 @@ impl Patience {
     }
 }
 
+/// What an outcome has to hold. Each has all that those before it have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Wants {
+    /// And the receipt of a turn that is booked ahead.
+    Verdict,
+    Receipt,
+    Budget,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Step {
     pub(crate) op: Op,
     pub(crate) cost: u64,
     pub(crate) patience: Patience,
-    /// Asks for the budget, and makes a remote backend send the receipt.
-    pub(crate) wants_details: bool,
+    pub(crate) wants: Wants,
 }
 
 impl Step {
     pub(crate) fn run(&self, quota: &Quota, state: &mut State, now: Now) -> Outcome {
         let mut outcome = Outcome::PASSED;
-        self.run_into(&mut outcome, quota, state, now);
+        if self.run_short(&mut outcome, quota, state, now).is_none() {
+            self.run_in_full(&mut outcome, quota, state, now);
+        }
         outcome
     }
 
-    /// An outcome is large and mostly empty, so it is quicker to fill one in than to return it.
+    /// Takes the [short cut](short_cut) if it can, and then gives the verdict too.
     #[inline(always)]
-    pub(crate) fn run_into(
-        &self,
-        outcome: &mut Outcome,
-        quota: &Quota,
-        state: &mut State,
-        now: Now,
-    ) {
+    pub(crate) fn run_short(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) -> Option<Verdict> {
+        let is_request = matches!(self.op, Op::Take | Op::TakeNow | Op::Check) && self.cost > 0;
+        let packed = state.packed_mut(quota).filter(|_| is_request && self.wants < Wants::Budget)?;
+        outcome.verdict = match short_cut::look(*packed, quota, self.cost, now) {
+            Some(Found::Room(..)) if matches!(self.op, Op::Check) => Verdict::AT_ONCE,
+            Some(Found::Room(charged, mark)) => {
+                *packed = charged;
+                if self.wants == Wants::Receipt {
+                    outcome.receipt = Some(Receipt::new(quota, mark));
+                }
+                Verdict::AT_ONCE
+            }
+            Some(Found::Wait(wait)) if wait > self.patience.under(quota) => {
+                Verdict::NotYet(Duration::from_nanos(wait.min(MAX_NANOS)))
+            }
+            _ => return None,
+        };
+        Some(outcome.verdict)
+    }
+
+    /// An outcome is large and mostly empty, so it is quicker to fill one in than to return it.
+    /// Each algorithm has a function of its own, which keeps its numbers in registers.
+    #[inline(always)]
+    pub(crate) fn run_in_full(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
+        *outcome = Outcome::bare(Verdict::AT_ONCE);
         if matches!(self.op, Op::Reset) {
             *state = State::new();
         }
-        if quota.is_closed() {
-            *outcome = Outcome::closed(*quota);
-            return;
-        }
-        let (pace, steady) = (quota.pace, now.steady);
         match quota.algorithm {
-            Algorithm::Bucket { burst, queue } => {
-                let mut bucket = Bucket::open(state.meter(quota), pace, burst, queue, steady);
-                if self.run_on(&mut bucket, outcome, quota, steady) {
-                    let meter = bucket.meter;
-                    state.save(Packed::meter(quota.shape, &meter), || Record::Bucket(meter), now);
+            _ if quota.is_closed() => *outcome = Outcome::closed(*quota),
+            Algorithm::Bucket { burst, queue } => self.on_bucket(burst, queue, outcome, quota, state, now),
+            Algorithm::PayLater => self.on_pay_later(outcome, quota, state, now),
+            Algorithm::Fixed | Algorithm::Calendar { .. } => self.on_window(outcome, quota, state, now),
+            Algorithm::WarmUp { period } => self.on_warm_up(period, outcome, quota, state, now),
+            Algorithm::Sliding => self.on_log(outcome, quota, state, now),
+        }
+    }
+
+    #[inline(never)]
+    fn on_bucket(&self, burst: u64, queue: Option<u64>, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
+        let mut bucket = Bucket::open(state.meter(quota), quota.pace, burst, queue, now.steady);
+        if self.run_on(&mut bucket, outcome, quota, now.steady) {
+            let meter = bucket.meter;
+            state.save(Packed::meter(quota.shape, &meter), || Record::Bucket(meter), now);
+        }
+    }
+
+    #[inline(never)]
+    fn on_pay_later(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
+        let mut pay_later = PayLater::open(state.meter(quota), quota.pace, now.steady);
+        if self.run_on(&mut pay_later, outcome, quota, now.steady) {
+            let meter = pay_later.meter;
+            state.save(Packed::meter(quota.shape, &meter), || Record::PayLater(meter), now);
+        }
+    }
+
+    #[inline(never)]
+    fn on_window(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
+        let offset = quota.algorithm.offset();
+        let time = if offset.is_some() { now.wall } else { now.steady };
+        let mut counter = Counter::open(state.window(quota, offset), quota.rate, offset, time);
+        if self.run_on(&mut counter, outcome, quota, time) {
+            let window = counter.window;
+            state.save(Packed::window(quota.shape, &window), || Record::Window(window), now);
+        }
+    }
+
+    #[inline(never)]
+    fn on_warm_up(&self, period: u64, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
+        let stored = state.warming_mut();
+        let mut warm_up = WarmUp::open(stored.as_deref().copied(), quota.pace, period, now.steady);
+        if self.run_on(&mut warm_up, outcome, quota, now.steady) {
+            match stored {
+                Some(stored) => {
+                    *stored = warm_up.warming;
+                    state.tidy(Family::WarmUp, now);
                 }
+                None => state.save(None, || Record::WarmUp(warm_up.warming), now),
             }
-            Algorithm::PayLater => {
-                let mut pay_later = PayLater::open(state.meter(quota), pace, steady);
-                if self.run_on(&mut pay_later, outcome, quota, steady) {
-                    let meter = pay_later.meter;
-                    state.save(Packed::meter(quota.shape, &meter), || Record::PayLater(meter), now);
-                }
-            }
-            Algorithm::Fixed | Algorithm::Calendar { .. } => {
-                let offset = quota.algorithm.offset();
-                let time = if offset.is_some() { now.wall } else { steady };
-                let mut counter =
-                    Counter::open(state.window(quota, offset), quota.rate, offset, time);
-                if self.run_on(&mut counter, outcome, quota, time) {
-                    let window = counter.window;
-                    state.save(
-                        Packed::window(quota.shape, &window),
-                        || Record::Window(window),
-                        now,
-                    );
-                }
-            }
-            Algorithm::WarmUp { period } => {
-                let mut warm_up = WarmUp::open(state.warming(), pace, period, steady);
-                if self.run_on(&mut warm_up, outcome, quota, steady) {
-                    state.save(None, || Record::WarmUp(warm_up.warming), now);
-                }
-            }
-            Algorithm::Sliding => self.run_on_log(outcome, quota, state, now),
         }
     }
 
     /// A log is too long to copy, so it is changed where it is.
     #[inline(never)]
-    fn run_on_log(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
+    fn on_log(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
         let mut new = None;
         let log = state.log_mut().unwrap_or_else(|| new.insert(Log::default()));
         let mut sliding = Sliding::open(log, quota.rate, now.steady);
@@ -159,7 +198,6 @@ impl Step {
         // As the caller sees it, whose clock may be behind the key's time.
         let from_now =
             |wait: u64| if wait == 0 { 0 } else { wait.saturating_add(lag).min(MAX_NANOS) };
-        *outcome = Outcome::PASSED;
         let is_changed = match &self.op {
             _ if cost == 0 => false,
             op @ (Op::Take | Op::TakeNow | Op::Check) => {
@@ -197,7 +235,7 @@ impl Step {
             }
             Op::Peek | Op::Reset | Op::Probe => false,
         };
-        if self.wants_details {
+        if self.wants == Wants::Budget {
             let remaining = ledger.remaining();
             outcome.budget = Some(Budget {
                 quota: *quota,
@@ -233,7 +271,7 @@ impl Quota {
         longest_wait: Duration,
     ) -> Verdict {
         let patience = Patience::up_to(longest_wait);
-        let step = Step { op: Op::Take, cost, patience, wants_details: false };
+        let step = Step { op: Op::Take, cost, patience, wants: Wants::Verdict };
         step.run(self, state, Now::at(nanos(now))).verdict
     }
 }

@@ -21,14 +21,17 @@ pub(super) struct Warming {
 }
 
 impl Warming {
+    #[inline]
     pub(super) fn idle_at(&self) -> u64 {
         self.meter.idle_at().saturating_add(self.warmth)
     }
 
+    #[inline(always)]
     fn warmth_at(&self, now: u64) -> u64 {
         self.warmth.min(self.idle_at().saturating_sub(now))
     }
 
+    #[inline(always)]
     fn add(&mut self, cost: u64, period: u64) -> Mark {
         let (pace, before) = (self.meter.pace, self.warmth);
         self.warmth = before.saturating_add(pace.time_to_drain(pace.parts(cost))).min(period);
@@ -37,9 +40,10 @@ impl Warming {
     }
 }
 
+#[inline]
 fn unpaid(warmth: u64, period: u64) -> u64 {
     let cold = u128::from(period.saturating_sub(warmth.saturating_mul(2)));
-    (cold * cold / u128::from(period) / 2) as u64
+    if cold == 0 { 0 } else { (cold * cold / u128::from(period) / 2) as u64 }
 }
 
 pub(super) struct WarmUp {
@@ -49,7 +53,7 @@ pub(super) struct WarmUp {
 }
 
 impl WarmUp {
-    #[inline]
+    #[inline(always)]
     pub(super) fn open(stored: Option<Warming>, pace: Pace, period: u64, now: u64) -> Self {
         let (meter, converted) = Meter::resume(stored.map(|old| old.meter), pace, now);
         let warmth = stored.map_or(0, |old| old.warmth_at(meter.at).min(period));
@@ -58,26 +62,32 @@ impl WarmUp {
 }
 
 impl Ledger for WarmUp {
+    #[inline(always)]
     fn time(&self) -> u64 {
         self.warming.meter.at
     }
 
+    #[inline(always)]
     fn was_converted(&self) -> bool {
         self.converted
     }
 
+    #[inline(always)]
     fn least_wait(&self, _cost: u64) -> Option<u64> {
         Some(0)
     }
 
+    #[inline(always)]
     fn wait(&self, _cost: u64) -> u64 {
         self.reset_after()
     }
 
+    #[inline(always)]
     fn has_room_to_wait(&self, cost: u64) -> bool {
         self.warming.meter.can_owe(cost)
     }
 
+    #[inline(always)]
     fn charge(&mut self, cost: u64, _wait: u64) -> Mark {
         self.warming.add(cost, self.period)
     }
@@ -96,10 +106,12 @@ impl Ledger for WarmUp {
         is_last
     }
 
+    #[inline(always)]
     fn remaining(&self) -> u64 {
         u64::from(self.warming.meter.owed == 0)
     }
 
+    #[inline(always)]
     fn reset_after(&self) -> u64 {
         self.warming.meter.time_until(0)
     }

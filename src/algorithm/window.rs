@@ -78,35 +78,40 @@ impl Counter {
         Self { window, converted, count }
     }
 
+    #[inline(always)]
     fn fits(&self, cost: u64) -> bool {
         self.window.used + cost <= self.count
     }
 }
 
 impl Ledger for Counter {
+    #[inline(always)]
     fn time(&self) -> u64 {
         self.window.at
     }
 
+    #[inline(always)]
     fn was_converted(&self) -> bool {
         self.converted
     }
 
+    #[inline(always)]
     fn least_wait(&self, cost: u64) -> Option<u64> {
         (cost <= self.count).then_some(0)
     }
 
-    #[inline]
+    #[inline(always)]
     fn wait(&self, cost: u64) -> u64 {
         let turn = if self.fits(cost) { self.window.opens } else { self.window.closes() };
         turn.saturating_sub(self.window.at)
     }
 
+    #[inline(always)]
     fn has_room_to_wait(&self, _cost: u64) -> bool {
         true
     }
 
-    #[inline]
+    #[inline(always)]
     fn charge(&mut self, cost: u64, _wait: u64) -> Mark {
         if !self.fits(cost) {
             let full = self.window;
@@ -116,7 +121,7 @@ impl Ledger for Counter {
         Mark { at: self.window.opens, ..Mark::default() }
     }
 
-    #[inline]
+    #[inline(always)]
     fn overdraw(&mut self, cost: u64) {
         self.window.used = (self.window.used + cost).min(MAX_OWED);
     }
@@ -137,12 +142,12 @@ impl Ledger for Counter {
         true
     }
 
-    #[inline]
+    #[inline(always)]
     fn remaining(&self) -> u64 {
         if self.window.is_open() { self.count.saturating_sub(self.window.used) } else { 0 }
     }
 
-    #[inline]
+    #[inline(always)]
     fn reset_after(&self) -> u64 {
         self.window.idle_at().saturating_sub(self.window.at)
     }

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use crate::{
-    algorithm::{Outcome, State, Step},
+    algorithm::{Outcome, State, Step, Wants},
     clock::{Now, nanos},
     key::{Fingerprint, Key},
     name::Name,
@@ -48,7 +48,7 @@ impl<'a> RateRequest<'a> {
     ) -> impl Fn(&mut State, Duration, Option<Quota>) -> Outcome + Send + Sync + use<> {
         let Self { quota, step, .. } = *self;
         move |state, now, stored| {
-            let step = Step { wants_details: step.wants_details || stored.is_some(), ..step };
+            let step = Step { wants: stored.map_or(step.wants, |_| Wants::Budget), ..step };
             let outcome = step.run(&stored.unwrap_or(quota), state, Now::at(nanos(now)));
             Outcome { quota_is_stored: stored.is_some(), ..outcome }
         }

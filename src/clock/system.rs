@@ -25,7 +25,7 @@ pub(super) struct System {
     started_at: u64,
 }
 
-/// An answer of the system's, and what the counter showed just before it.
+/// An answer of the system's, and what the counter showed just after it.
 #[derive(Clone, Copy)]
 struct Anchor {
     count: u64,
@@ -54,13 +54,12 @@ impl System {
         ANCHOR.get().extend_to(count).unwrap_or_else(|| self.ask(count))
     }
 
-    /// `count` is from before the call. If the thread is held up in between, the anchor has run
-    /// out by the next reading; the other way round it would be behind by the whole hold-up.
     #[cold]
-    fn ask(&self, count: u64) -> Now {
+    fn ask(&self, count_before: u64) -> Now {
         let steady = self.started_at.saturating_add(nanos(self.started.elapsed()));
         let now = Now { steady, wall: wall_nanos() };
-        ANCHOR.set(Anchor::new(count, now, self.counter.delta_as_nanos(0, 1 << FRACTION_BITS)));
+        let tick = self.counter.delta_as_nanos(0, 1 << FRACTION_BITS);
+        ANCHOR.set(Anchor::new(count_before, now, self.counter.raw(), tick));
         now
     }
 }
@@ -68,9 +67,12 @@ impl System {
 impl Anchor {
     const NONE: Self = Self { count: 0, now: Now::at(0), tick: 0, trusted_ticks: 0 };
 
-    fn new(count: u64, now: Now, tick: u64) -> Self {
+    /// It counts from the later count, so that the time does not run ahead and then step back. If
+    /// the thread was held up between the two, there is no telling when the answer was given.
+    fn new(count_before: u64, now: Now, count: u64, tick: u64) -> Self {
         let trusted_ticks = (TRUSTED_NANOS << FRACTION_BITS).checked_div(tick).unwrap_or(0);
-        Self { count, now, tick, trusted_ticks }
+        let was_prompt = count.wrapping_sub(count_before) < trusted_ticks / 10;
+        if was_prompt { Self { count, now, tick, trusted_ticks } } else { Self::NONE }
     }
 
     #[inline]
@@ -109,7 +111,7 @@ mod tests {
                 counted_on += 1;
             } else {
                 let tick = (1 << FRACTION_BITS) / TICKS_A_NANOSECOND;
-                anchor = Anchor::new(count, Now::at(time), tick);
+                anchor = Anchor::new(count, Now::at(time), count, tick);
             }
         }
         assert!(counted_on > 50_000, "the counter was used only {counted_on} times");
@@ -135,6 +137,13 @@ mod tests {
     fn a_counter_that_is_200_ppm_off_does_not_move_the_time() {
         stays_within_a_millisecond(|time| (time + time / 5_000) * TICKS_A_NANOSECOND);
         stays_within_a_millisecond(|time| (time - time / 5_000) * TICKS_A_NANOSECOND);
+    }
+
+    #[test]
+    fn an_answer_that_the_thread_was_held_up_over_is_not_counted_on_from() {
+        let anchor = |count_after| Anchor::new(0, Now::at(0), count_after, 1 << FRACTION_BITS);
+        assert_eq!(anchor(50).extend_to(60).map(|now| now.steady), Some(10));
+        assert!(anchor(SECOND).extend_to(SECOND + 10).is_none());
     }
 
     #[test]

@@ -44,8 +44,8 @@ impl Fingerprint {
 pub(crate) struct Salt(&'static Factors, u64);
 
 struct Factors {
-    offset: u128,
-    shape: u128,
+    /// An `a₀` for each shape, so that keys of different shapes are independent.
+    offsets: [u128; 256],
     words: [u128; WORDS],
 }
 
@@ -53,7 +53,7 @@ static FACTORS: LazyLock<Factors> = LazyLock::new(|| {
     let draw = |index: usize| {
         u128::from(SECRET.hash_one((index, 0))) << 64 | u128::from(SECRET.hash_one((index, 1)))
     };
-    Factors { offset: draw(WORDS), shape: draw(WORDS + 1), words: array::from_fn(draw) }
+    Factors { offsets: array::from_fn(|shape| draw(WORDS + shape)), words: array::from_fn(draw) }
 });
 
 impl Salt {
@@ -69,8 +69,7 @@ impl Salt {
                 let term = |i: usize| {
                     factors.words[i].wrapping_mul(u64::from_le_bytes(key.inline.0[i]).into())
                 };
-                let mut sum =
-                    factors.offset.wrapping_add(factors.shape.wrapping_mul(key.shape.into()));
+                let mut sum = factors.offsets[usize::from(key.shape as u8)];
                 sum = sum.wrapping_add(term(0)).wrapping_add(term(1));
                 if key.inline_len() > 16 {
                     sum = sum.wrapping_add(term(2)).wrapping_add(term(3)).wrapping_add(term(4));

@@ -34,7 +34,7 @@ pub struct Key {
     // Whole words, not an enum of bytes: the compiler then keeps a short key in registers.
     /// Padded with zeros, and all zeros in a long key.
     inline: Words,
-    /// The kind, and above it the length of an inline key.
+    /// The kind, and above it the length of an inline key. It fits in a byte.
     shape: u64,
     long: Option<Arc<Vec<u8>>>,
 }
@@ -116,7 +116,7 @@ impl Key {
             17..=40 => ([word(0), word(1), word(2), word(3), word(4)], len, None),
             _ => ([[0; 8]; WORDS], 0, Some(copy_long(bytes))),
         };
-        Self { inline: Words(words), shape: (shape as u64) << 8 | kind as u64, long }
+        Self { inline: Words(words), shape: (shape * KINDS.len()) as u64 + kind as u64, long }
     }
 
     fn pair(first: &Key, second: &Key) -> Self {
@@ -137,7 +137,7 @@ impl Key {
 
     #[inline]
     fn inline_len(&self) -> usize {
-        (self.shape >> 8) as usize
+        self.shape as usize / KINDS.len()
     }
 
     pub(crate) fn view(&self) -> View<'_> {

@@ -101,7 +101,7 @@ impl<Request> AnyRequestLayer<Request> {
     fn decide(
         &self,
         key: Key,
-    ) -> Result<Result<Permit, Refusal>, BoxFuture<Result<Permit, Refusal>>> {
+    ) -> Result<Result<Permit, Refusal>, BoxFuture<'static, Result<Permit, Refusal>>> {
         match &self.limiter {
             Limiter::Rate(limiter) => {
                 let patience = self.longest_wait.map_or(Patience::IN_QUEUE, Patience::up_to);

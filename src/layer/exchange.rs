@@ -25,7 +25,7 @@ pub(super) trait Pass {
     fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>>;
 }
 
-pub(super) type Decision<P> = BoxFuture<Result<(Parts, P), Answer>>;
+pub(super) type Decision<P> = BoxFuture<'static, Result<(Parts, P), Answer>>;
 
 pin_project! {
     #[project = Stage]

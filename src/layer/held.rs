@@ -14,7 +14,7 @@ use crate::limiter::BoxFuture;
 pub(super) struct Held<S, Cargo, Admitted, Refused> {
     service: S,
     cargo: Option<Cargo>,
-    decision: BoxFuture<Result<Admitted, Refused>>,
+    decision: BoxFuture<'static, Result<Admitted, Refused>>,
     admitted: Option<Admitted>,
 }
 
@@ -27,7 +27,7 @@ impl<S: Clone, Cargo, Admitted, Refused> Held<S, Cargo, Admitted, Refused> {
     pub(super) fn new(
         ready: &mut S,
         cargo: Cargo,
-        decision: BoxFuture<Result<Admitted, Refused>>,
+        decision: BoxFuture<'static, Result<Admitted, Refused>>,
     ) -> Box<Self> {
         let_readiness_go(ready);
         Box::new(Self { service: ready.clone(), cargo: Some(cargo), decision, admitted: None })

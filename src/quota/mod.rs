@@ -131,6 +131,7 @@ impl Quota {
         }
         let pace = Pace::new(rate.count, rate.period);
         let shape = match algorithm.family() {
+            _ if rate.count == 0 => None,
             family @ (Family::Bucket | Family::PayLater) => Shape::of_meter(family, pace),
             Family::Fixed | Family::Calendar => Shape::of_window(rate.period, algorithm.offset()),
             Family::WarmUp | Family::Sliding => None,

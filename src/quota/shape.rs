@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use super::{pace::Pace, units::SECOND};
 
 /// Which algorithm a count belongs to. A key has one count for each.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Family {
     Bucket,
     PayLater,

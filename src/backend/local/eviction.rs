@@ -18,6 +18,9 @@ const SAMPLE: usize = 2_048;
 /// A round frees one in this many of the keys that it looks at, beyond what is needed.
 const FREED_SHARE: usize = 32;
 
+/// In keys. A log grows by many keys' worth at a time, so a round has to free more for logs.
+const MOST_FREED_FROM_LOGS: usize = 16_384;
+
 #[derive(Default)]
 pub(super) struct Evictor {
     next_shard: usize,
@@ -46,7 +49,7 @@ impl Evictor {
             if table.has_room_for(spare / 4) {
                 break;
             }
-            let has_coarsened = coarsen_logs(table, spare, now);
+            let has_coarsened = coarsen_logs(table, now);
             if (has_coarsened && table.has_room_for(0)) || self.candidates.is_empty() {
                 break;
             }
@@ -97,9 +100,10 @@ impl Evictor {
     }
 }
 
-/// Halves the longest logs of the whole table until `spare` more keys fit. Says whether there was
+/// Halves the longest logs of the whole table until it has room to spare. Says whether there was
 /// a log to halve.
-fn coarsen_logs(table: &Rows, spare: usize, now: Now) -> bool {
+fn coarsen_logs(table: &Rows, now: Now) -> bool {
+    let spare = (table.max_keys / FREED_SHARE).min(MOST_FREED_FROM_LOGS);
     let longest_log = |shard: &&Shard| shard.longest_log.load(Relaxed);
     let mut has_coarsened = false;
     while !table.has_room_for(spare)

@@ -73,7 +73,7 @@ impl fmt::Debug for LocalBackend {
 impl RateBackend for LocalBackend {
     fn decide(&self, request: &RateRequest<'_>) -> Reply<Outcome> {
         let (mut outcome, now) = (Outcome::PASSED, self.table.clock().read());
-        self.table.run(request.fingerprint, &request.step, &request.quota, now, &mut outcome);
+        self.table.run(request.fingerprint, request.step, &request.quota, now, &mut outcome);
         Reply::ready(Ok(outcome))
     }
 

@@ -3,7 +3,7 @@
 use hashbrown::HashTable;
 
 use crate::{
-    algorithm::State,
+    algorithm::{State, Verdict},
     clock::Now,
     key::Fingerprint,
     quota::SECOND,
@@ -23,7 +23,7 @@ const GRACE: i64 = 10 * SECOND as i64;
 
 pub(super) struct Rows {
     pub(super) shards: Box<[Shard]>,
-    max_keys: usize,
+    pub(super) max_keys: usize,
     usage: Usage,
 }
 
@@ -65,6 +65,14 @@ impl Row {
         (self.tag & Fingerprint::SPARE_BITS) >> Fingerprint::SPARE_SHIFT
     }
 
+    #[inline(always)]
+    pub(super) fn note(&mut self, verdict: Verdict) {
+        if matches!(verdict, Verdict::NotYet(_)) {
+            self.set_heat(self.heat() + 1);
+        }
+    }
+
+    #[inline]
     pub(super) fn set_heat(&mut self, heat: u64) {
         self.tag = self.id() | (heat << Fingerprint::SPARE_SHIFT).min(Fingerprint::SPARE_BITS);
     }

@@ -1,15 +1,17 @@
 //! The sharded table of rate states.
 
+use hashbrown::HashTable;
+
 use super::{
     eviction::Evictor,
-    rows::{Row, Rows},
+    rows::{Row, Rows, Shard},
 };
 use crate::{
     algorithm::{Outcome, Step, Verdict},
     clock::{Clock, Now},
     key::Fingerprint,
     quota::Quota,
-    sync::{Mutex, lock},
+    sync::{Mutex, MutexGuard, lock},
 };
 
 pub(crate) struct Table {
@@ -49,43 +51,57 @@ impl Table {
     pub(crate) fn run(
         &self,
         key: Fingerprint,
-        step: &Step,
+        step: Step,
         quota: &Quota,
         now: Now,
         outcome: &mut Outcome,
-    ) -> Growth {
+    ) -> (Verdict, Growth) {
         let shard = self.rows.shard_of(key);
         let mut rows = lock(&shard.rows);
-        let mut unknown = None;
-        let row = match rows.find_mut(key.bits(), |row| row.id() == key.bits()) {
-            Some(row) => row,
-            None => unknown.insert(Row::new(key)),
+        let Some(row) = rows.find_mut(key.bits(), |row| row.id() == key.bits()) else {
+            let growth = self.run_on_new_key(shard, rows, key, step, quota, now, outcome);
+            return (outcome.verdict, growth);
         };
-        let log_bytes = row.state.log_bytes();
-        step.run_into(outcome, quota, &mut row.state, now);
-        if matches!(outcome.verdict, Verdict::NotYet(_)) {
-            row.set_heat(row.heat() + 1);
+        if let Some(verdict) = step.run_short(outcome, quota, &mut row.state, now) {
+            row.note(verdict);
+            return (verdict, Growth::None);
         }
-        let log_changed = row.state.log_bytes() != log_bytes;
-        if log_changed {
-            self.rows.log_changed(shard, log_bytes, row.state.log_bytes());
-        }
-        match unknown {
-            Some(row) if !row.state.is_new() => self.rows.insert(&mut rows, row, now),
-            _ if log_changed => {}
-            _ => return Growth::None,
-        }
+        let is_resized = self.run_in_full(shard, row, step, quota, now, outcome);
         drop(rows);
-        Growth::Some { evicted: self.make_room(key, now) }
+        (outcome.verdict, if is_resized { self.make_room(key, now) } else { Growth::None })
     }
 
-    /// Call it with no shard locked. Gives the number of live keys evicted.
+    /// Says whether the row's log changed its size.
     #[inline(never)]
-    fn make_room(&self, keep: Fingerprint, now: Now) -> u64 {
-        if self.rows.has_room_for(0) {
-            0
-        } else {
-            lock(&self.evictor).make_room(&self.rows, keep, now)
+    fn run_in_full(&self, shard: &Shard, row: &mut Row, step: Step, quota: &Quota, now: Now, outcome: &mut Outcome) -> bool {
+        let before = row.state.log_bytes();
+        step.run_in_full(outcome, quota, &mut row.state, now);
+        row.note(outcome.verdict);
+        let after = row.state.log_bytes();
+        if after != before {
+            self.rows.log_changed(shard, before, after);
         }
+        after != before
+    }
+
+    #[inline(never)]
+    #[expect(clippy::too_many_arguments)]
+    fn run_on_new_key(&self, shard: &Shard, mut rows: MutexGuard<'_, HashTable<Row>>, key: Fingerprint, step: Step, quota: &Quota, now: Now, outcome: &mut Outcome) -> Growth {
+        let mut row = Row::new(key);
+        self.run_in_full(shard, &mut row, step, quota, now, outcome);
+        if row.state.is_new() {
+            return Growth::None;
+        }
+        self.rows.insert(&mut rows, row, now);
+        drop(rows);
+        self.make_room(key, now)
+    }
+
+    /// Call it with no shard locked.
+    #[inline(never)]
+    fn make_room(&self, keep: Fingerprint, now: Now) -> Growth {
+        let is_over = !self.rows.has_room_for(0);
+        let evicted = if is_over { lock(&self.evictor).make_room(&self.rows, keep, now) } else { 0 };
+        Growth::Some { evicted }
     }
 }

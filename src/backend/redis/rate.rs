@@ -13,7 +13,7 @@ use super::{
     script::{self, Script, unreadable},
 };
 use crate::{
-    algorithm::{Budget, Mark, Op, Receipt, Step},
+    algorithm::{Budget, Mark, Op, Receipt, Step, Wants},
     backend::{Abilities, AllOrNothing, Outcome, RateBackend, RateRequest, Reply, Store, Verdict},
     clock::Clock,
     error::Error,
@@ -162,8 +162,8 @@ impl Call for RateCall {
 }
 
 fn write_request((asked, group, times): (&Asked, Option<u64>, usize), keys: usize) -> String {
-    let (Step { op, cost, patience, wants_details }, quota) = asked;
-    let mut flags = match (wants_details, patience.in_queue_only) {
+    let (Step { op, cost, patience, wants }, quota) = asked;
+    let mut flags = match (*wants > Wants::Verdict, patience.in_queue_only) {
         (false, false) => "-",
         (true, false) => "d",
         (false, true) => "q",

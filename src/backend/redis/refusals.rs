@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use crate::{
-    algorithm::{Budget, Op, Step},
+    algorithm::{Budget, Op, Step, Wants},
     backend::{Outcome, Verdict},
     clock::{Clock, nanos},
     key::Fingerprint,
@@ -132,7 +132,7 @@ impl Remembered {
             && since_sent < self.holds_for
             && now.real_at.saturating_sub(self.sent.real_at) < MAX_AGE
             // What remains is known only for as long as it is nothing.
-            && (!asked.0.wants_details || since_sent < self.budget.retry_after);
+            && (asked.0.wants < Wants::Budget || since_sent < self.budget.retry_after);
         let elapsed = now.at.checked_sub(self.received_at).filter(|_| holds)?;
         let wait = Duration::from_nanos(self.wait.saturating_sub(elapsed));
         Some(Outcome {

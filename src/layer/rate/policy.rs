@@ -1,6 +1,6 @@
 //! What a rate layer does with a request: it reads the rules into a list, and acts on the decision.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, slice, sync::Arc};
 
 use http::{Request, Response, StatusCode};
 use smallvec::SmallVec;
@@ -12,9 +12,8 @@ use super::{
     rule::{PlacedRule, Rule},
 };
 use crate::{
-    algorithm::Patience,
+    algorithm::{Patience, Wants},
     error::Error,
-    key::Key,
     layer::{
         body::ResponseBody,
         exchange::{Decision, Exchange, Pass},
@@ -85,27 +84,43 @@ impl LayerPolicy {
         }
     }
 
-    /// Every closure runs before anything is charged, so one that panics leaves no charge behind.
     fn rule_on(&self, head: &mut Head) -> Ruling {
-        let mut claims = SmallVec::<[Claim<'_>; RULES_ON_THE_STACK]>::new();
-        for rule in &*self.rules {
-            let index = claims.len();
-            claims.push(rule.limiter.claim(Key::SHARED, 1));
-            let selection = rule.read(head, &mut claims[index]);
+        match &*self.rules {
+            [only] => self.rule_with(slice::from_mut(&mut only.blank_claim()), head),
+            several => self.rule_with_several(several, head),
+        }
+    }
+
+    #[inline(never)]
+    fn rule_with_several(&self, rules: &[PlacedRule], head: &mut Head) -> Ruling {
+        let mut claims = SmallVec::<[_; RULES_ON_THE_STACK]>::new();
+        for rule in rules {
+            claims.push(rule.blank_claim());
+        }
+        self.rule_with(&mut claims, head)
+    }
+
+    /// There is a claim for each rule. Every closure runs before anything is charged, so one that
+    /// panics leaves no charge behind.
+    #[inline(always)]
+    fn rule_with(&self, claims: &mut [Claim<'_>], head: &mut Head) -> Ruling {
+        for (rule, claim) in self.rules.iter().zip(&mut *claims) {
+            let selection = rule.read(head, claim);
             if selection != Selection::Count || head.mistake.get().is_some() {
-                claims.truncate(index);
+                claim.skip();
                 if let Some(answer) = self.leave_out(rule, selection, head) {
                     return Ruling::Answer(answer);
                 }
             }
         }
-        let wants_details = self.dialect.is_some() || self.exposes_charges;
-        let terms = Terms { wants_details, ..Terms::waiting(self.patience) };
-        match decide(&mut claims, &terms) {
-            Next::Go if !wants_details => Ruling::Admit(None),
-            Next::Go => Ruling::Admit(self.admit(&claims, head)),
+        let tells = self.dialect.is_some() || self.exposes_charges;
+        let wants = if tells { Wants::Budget } else { Wants::Verdict };
+        let terms = Terms { wants, ..Terms::waiting(self.patience) };
+        match decide(claims, &terms) {
+            Next::Go if !tells => Ruling::Admit(None),
+            Next::Go => Ruling::Admit(self.admit(claims, head)),
             Next::Refuse(index) => {
-                Ruling::Answer(self.refuse(&claims[index].refusal(&terms), &claims, head))
+                Ruling::Answer(self.refuse(&claims[index].refusal(&terms), claims, head))
             }
             next => {
                 let booking = Booking::new(claims.iter().map(Claim::detached), terms);
@@ -147,15 +162,16 @@ impl LayerPolicy {
         if self.exposes_charges {
             head.parts.extensions.get_or_insert_default::<Charges>().add(claims);
         }
-        claims.iter().rev().fold(None, |next, claim| self.stamp(claim, next))
+        let ruled = self.rules.iter().zip(claims);
+        ruled.rev().fold(None, |next, (rule, claim)| self.stamp(rule, claim, next))
     }
 
     #[inline(never)]
     fn refuse(&self, refusal: &Refusal, claims: &[Claim<'_>], head: &mut Head) -> Answer {
         let mut response = self.responder.refuse(refusal, head);
-        let is_named = |claim: &&Claim<'_>| claim.name().as_str() == refusal.limiter();
-        if let Some(stamp) = claims.iter().find(is_named).and_then(|claim| self.stamp(claim, None))
-        {
+        let mut ruled = self.rules.iter().zip(claims);
+        let named = ruled.find(|(rule, _)| rule.limiter.name() == refusal.limiter());
+        if let Some(stamp) = named.and_then(|(rule, claim)| self.stamp(rule, claim, None)) {
             stamp.apply(response.headers_mut());
         }
         response
@@ -163,10 +179,9 @@ impl LayerPolicy {
 
     /// A dry run is nothing for clients to slow down for, so it is left out.
     #[inline(always)]
-    fn stamp(&self, claim: &Claim<'_>, next: Option<Stamp>) -> Option<Stamp> {
-        let rule = self.rules.iter().find(|rule| rule.limiter.has_made(claim));
-        match (self.dialect, rule, claim.budget()) {
-            (Some(dialect), Some(rule), Some(budget)) if !claim.is_dry_run() => {
+    fn stamp(&self, rule: &PlacedRule, claim: &Claim<'_>, next: Option<Stamp>) -> Option<Stamp> {
+        match self.dialect.zip(claim.budget()) {
+            Some((dialect, budget)) if !claim.is_dry_run() => {
                 Some(Stamp::new(dialect, &rule.usual_policy, budget, next))
             }
             _ => next,

@@ -139,7 +139,7 @@ impl Core {
     }
 
     pub(super) fn enforce(&self, refusal: Refusal) -> Result<Permit, Refusal> {
-        self.telemetry.refused(&refusal, self.dry_run);
+        self.telemetry.refused(refusal.reason(), refusal.retry_after(), self.dry_run);
         if self.dry_run { Ok(Permit::UNCOUNTED) } else { Err(refusal) }
     }
 

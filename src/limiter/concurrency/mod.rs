@@ -129,7 +129,7 @@ impl ConcurrencyLimiter {
         &self,
         key: Key,
         longest_wait: Duration,
-    ) -> BoxFuture<Result<Permit, Refusal>> {
+    ) -> BoxFuture<'static, Result<Permit, Refusal>> {
         let core = Arc::clone(&self.0);
         Box::pin(async move { core.enter(&key, longest_wait).await })
     }

@@ -1,16 +1,14 @@
 //! The rest of the way, for a request that has to wait for a turn or for a backend.
 
-use std::pin::Pin;
-
 use smallvec::SmallVec;
 
 use super::{
     claim::{Answer, Claim, Stage, Terms},
-    decision::{Attempt, Next, ask_tables, conclude, decide},
+    decision::{Attempt, Next, conclude, decide},
     remote,
     settlement::Settlement,
 };
-use crate::{clock::nanos, refusal::Refusal};
+use crate::{clock::nanos, limiter::BoxFuture, refusal::Refusal};
 
 /// The claims of one request. If it is dropped before the request goes, they are refunded.
 pub(crate) struct Booking<'a> {
@@ -39,7 +37,7 @@ impl<'a> Booking<'a> {
     pub(crate) fn into_future(
         mut self,
         next: Next,
-    ) -> Pin<Box<dyn Future<Output = Result<(), Refusal>> + Send + 'a>> {
+    ) -> BoxFuture<'a, Result<(), Refusal>> {
         Box::pin(async move { self.finish(next).await })
     }
 
@@ -68,20 +66,19 @@ impl<'a> Booking<'a> {
                     if answer != Answer::Go {
                         self.refund(|claim| claim.stage == Stage::Charged).await;
                     }
-                    conclude(&mut self.claims, answer, &self.terms, &mut None)
+                    conclude(&mut self.claims, answer, &self.terms, None)
                 }
                 Next::Book(index) => {
-                    let may_be_refunded = self.claims.len() > 1;
+                    let terms = self.terms.refundable_if(self.claims.len() > 1);
                     let claim = &mut self.claims[index];
-                    let (mut step, attempt) = Attempt::start(claim, &self.terms);
-                    step.wants_details |= may_be_refunded;
+                    let (step, attempt) = Attempt::start(claim, &terms);
                     remote::ask_one(claim, step).await;
                     attempt.end(claim, index, &self.terms)
                 }
                 Next::Sleep { index, since, _place: place } => {
                     self.sleep(index, since).await;
                     drop(place);
-                    ask_tables(&mut self.claims, &self.terms)
+                    decide(&mut self.claims, &self.terms)
                 }
             };
         }

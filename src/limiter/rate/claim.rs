@@ -4,7 +4,7 @@ use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use super::core::Core;
 use crate::{
-    algorithm::{Budget, Op, Outcome, Patience, Step, Verdict},
+    algorithm::{Budget, Op, Outcome, Patience, Step, Verdict, Wants},
     backend::{RateRequest, local::Table},
     clock::Now,
     key::{Fingerprint, Key},
@@ -40,6 +40,8 @@ pub(super) enum Counter {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
+    /// The rule does not apply to the request.
+    Skipped,
     Open,
     /// Charged for going now. That is taken back if another limiter makes the request wait.
     Charged,
@@ -53,8 +55,7 @@ pub(crate) struct Terms {
     pub(crate) patience: Patience,
     /// The request waits here. If not, its turns are booked at once, and the caller does the rest.
     pub(crate) sleeps: bool,
-    /// Budgets are read, or charges taken back, even if the request goes at once.
-    pub(crate) wants_details: bool,
+    pub(crate) wants: Wants,
     /// For how many nanoseconds the request has slept so far.
     pub(crate) waited: u64,
 }
@@ -68,6 +69,15 @@ pub(crate) enum Answer {
 }
 
 impl Answer {
+    #[inline(always)]
+    pub(super) fn of(verdict: Verdict, terms: &Terms) -> Self {
+        match verdict {
+            Verdict::Go(wait) if wait.is_zero() || !terms.sleeps => Self::Go,
+            Verdict::Go(_) => Self::Wait,
+            _ => Self::Refuse,
+        }
+    }
+
     /// What to ask of the next limiter, when those before it have said this.
     #[inline(always)]
     pub(super) fn next_op(self, terms: &Terms) -> Op {
@@ -82,7 +92,13 @@ impl Answer {
 impl Terms {
     #[inline]
     pub(crate) fn waiting(patience: Patience) -> Self {
-        Self { patience, sleeps: patience.nanos > 0, wants_details: false, waited: 0 }
+        Self { patience, sleeps: patience.nanos > 0, wants: Wants::Verdict, waited: 0 }
+    }
+
+    /// For a charge that is refunded if another limiter does not admit the request.
+    #[inline(always)]
+    pub(super) fn refundable_if(&self, others_follow: bool) -> Self {
+        Self { wants: self.wants.max(if others_follow { Wants::Receipt } else { Wants::Verdict }), ..*self }
     }
 
     pub(super) fn patience_left(&self) -> Patience {
@@ -101,10 +117,10 @@ impl<'a> Claim<'a> {
         Self {
             core: Cow::Borrowed(core),
             key,
+            fingerprint: Fingerprint::default(),
             cost,
             quota: None,
-            fingerprint: Fingerprint::default(),
-            outcome: Outcome::PASSED,
+            outcome: Outcome::bare(Verdict::AT_ONCE),
             answered_by: Counter::Backend,
             stage: Stage::Open,
         }
@@ -112,6 +128,15 @@ impl<'a> Claim<'a> {
 
     pub(crate) fn detached(&self) -> Claim<'static> {
         Claim { core: Cow::Owned(Arc::clone(&self.core)), key: self.key.clone(), ..*self }
+    }
+
+    #[inline]
+    pub(crate) fn skip(&mut self) {
+        self.stage = Stage::Skipped;
+    }
+
+    pub(crate) fn is_skipped(&self) -> bool {
+        self.stage == Stage::Skipped
     }
 
     pub(crate) fn name(&self) -> &Name {
@@ -144,12 +169,8 @@ impl<'a> Claim<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn answer(&self, terms: &Terms) -> Answer {
-        match self.outcome.verdict {
-            Verdict::Go(wait) if wait.is_zero() || !terms.sleeps => Answer::Go,
-            Verdict::Go(_) => Answer::Wait,
-            _ => Answer::Refuse,
-        }
+    pub(super) fn is_pending_here(&self) -> bool {
+        self.is_pending() && self.has_table()
     }
 
     /// The wait for the turn that the latest answer offered, if it offered one.
@@ -159,19 +180,21 @@ impl<'a> Claim<'a> {
 
     #[inline(always)]
     pub(super) fn step(&self, op: Op, terms: &Terms) -> Step {
-        Step { op, cost: self.cost, patience: terms.patience, wants_details: terms.wants_details }
+        Step { op, cost: self.cost, patience: terms.patience, wants: terms.wants }
     }
 
     /// Asks the limiter's table, or its fallback.
-    #[inline(never)]
-    pub(super) fn ask_table(&mut self, step: &Step, system_time: &mut Option<Now>) {
+    #[inline(always)]
+    pub(super) fn ask_table(&mut self, step: Step, system_time: &mut Option<Now>) -> Verdict {
         let Self { core, fingerprint, quota, outcome, .. } = self;
+        let core: &Core = core;
         let table: &Table = core.table.as_deref().unwrap_or_else(|| core.fallback());
+        let (fingerprint, mut set) = (*fingerprint, None);
+        let quota = core.quotas.get(Some(fingerprint), quota.as_ref(), &mut set);
         let now = table.clock().read_once(system_time);
-        let mut set = None;
-        let quota = core.quotas.get(Some(*fingerprint), quota.as_ref(), &mut set);
-        let growth = table.run(*fingerprint, step, quota, now, outcome);
+        let (verdict, growth) = table.run(fingerprint, step, quota, now, outcome);
         core.telemetry.table_changed(table, growth);
+        verdict
     }
 
     pub(super) fn request(&self, step: Step) -> RateRequest<'_> {
@@ -195,20 +218,19 @@ impl<'a> Claim<'a> {
     }
 
     /// Reports the refusal that the latest answer was.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn refusal(&self, terms: &Terms) -> Refusal {
-        let name = &self.core.name;
-        let refusal = match self.outcome.verdict {
-            _ if self.answered_by == Counter::Nobody => Refusal::new(name, Reason::Unavailable),
+        let (reason, wait) = match self.outcome.verdict {
+            Verdict::NotYet(wait) if self.answered_by == Counter::Nobody => (Reason::Unavailable, Some(wait)),
             Verdict::NotYet(wait) if terms.sleeps && self.is_kept_from_waiting(terms.patience) => {
-                Refusal::lasting(name, Reason::TooManyWaiters, wait)
+                (Reason::TooManyWaiters, Some(wait))
             }
-            Verdict::NotYet(wait) => Refusal::lasting(name, Reason::OverQuota, wait),
-            _ if self.is_closed() => Refusal::new(name, Reason::Closed),
-            _ => Refusal::new(name, Reason::CostTooHigh),
+            Verdict::NotYet(wait) => (Reason::OverQuota, Some(wait)),
+            _ if self.is_closed() => (Reason::Closed, None),
+            _ => (Reason::CostTooHigh, None),
         };
-        self.core.telemetry.refused(&refusal, self.core.dry_run);
-        refusal
+        self.core.telemetry.refused(reason, wait, self.core.dry_run);
+        Refusal::lasting(&self.core.name, reason, wait)
     }
 
     pub(super) fn is_closed(&self) -> bool {

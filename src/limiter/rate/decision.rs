@@ -4,7 +4,7 @@
 //! slowest is booked, and the others are asked again at that turn. To charge those on arrival would
 //! count the request long before it goes, and let a whole crowd go together later.
 
-use std::{cmp::Reverse, time::Duration};
+use std::{cmp::Reverse, slice, time::Duration};
 
 use super::{
     claim::{Answer, Claim, Stage, Terms},
@@ -31,43 +31,68 @@ pub(crate) enum Next {
     },
 }
 
-/// Takes a request that has just come as far as this process can at once.
+/// One round: takes a request as far as this process can at once, when it comes or after a wait.
+#[inline(always)]
 pub(crate) fn decide(claims: &mut [Claim<'_>], terms: &Terms) -> Next {
-    claims.iter_mut().for_each(Claim::hash_key);
-    ask_tables(claims, terms)
+    // The same code twice: for a list of one, the compiler leaves the loops out.
+    match claims {
+        [only] => ask_tables(slice::from_mut(only), terms),
+        several => ask_several_tables(several, *terms),
+    }
 }
 
-/// Starts a round: the first, or the one after a wait.
+#[inline(never)]
+fn ask_several_tables(claims: &mut [Claim<'_>], terms: Terms) -> Next {
+    ask_tables(claims, &terms)
+}
+
 #[inline(always)]
-pub(super) fn ask_tables(claims: &mut [Claim<'_>], terms: &Terms) -> Next {
-    let (mut answer, system_time) = (Answer::Go, &mut None);
+fn ask_tables(claims: &mut [Claim<'_>], terms: &Terms) -> Next {
+    for claim in &mut *claims {
+        claim.hash_key();
+    }
+    let is_all_here = claims.iter().all(Claim::is_pending_here);
+    let Some((last, others)) = claims.split_last_mut() else { return Next::Go };
+    let (mut answer, mut system_time) = (Answer::Go, None);
+    let (with_receipt, time) = (&terms.refundable_if(!others.is_empty()), &mut system_time);
     // All are looked at before any is charged, so a flood on one spent key holds nobody else's
     // tokens, even for a moment. For the last, the look and the charge are one step.
-    let mut here = claims.iter_mut().filter(|claim| claim.is_pending() && claim.has_table());
-    if let Some(last) = here.next_back() {
-        for claim in here {
-            answer = answer.max(ask(claim, Op::Check, terms, system_time));
-        }
-        answer = answer.max(ask(last, answer.next_op(terms), terms, system_time));
+    for claim in &mut *others {
+        answer = answer.max(ask_if_here(claim, Op::Check, terms, time));
     }
-    let mut has_more_to_ask = false;
-    for claim in claims.iter_mut().filter(|claim| claim.stage == Stage::Open) {
-        if !claim.has_table() {
-            has_more_to_ask = true;
-        } else if answer == Answer::Go && claim.is_pending() {
-            answer = ask(claim, answer.next_op(terms), terms, system_time);
+    answer = answer.max(ask_if_here(last, answer.next_op(terms), with_receipt, time));
+    for claim in others {
+        if answer == Answer::Go {
+            answer = ask_if_here(claim, answer.next_op(terms), with_receipt, time);
         }
     }
-    if has_more_to_ask && answer != Answer::Refuse {
+    match (answer, &*claims) {
+        (Answer::Go, _) if is_all_here => {
+            claims.iter().for_each(|claim| claim.core.telemetry.admitted());
+            Next::Go
+        }
+        (Answer::Refuse, [_]) => Next::Refuse(0),
+        _ => after_tables(claims, answer, *terms, system_time),
+    }
+}
+
+#[inline(never)]
+fn after_tables(claims: &mut [Claim<'_>], answer: Answer, terms: Terms, system_time: Option<Now>) -> Next {
+    let is_elsewhere = |claim: &Claim<'_>| claim.stage == Stage::Open && !claim.has_table();
+    if answer != Answer::Refuse && claims.iter().any(is_elsewhere) {
         return Next::Ask(answer);
     }
-    conclude(claims, answer, terms, system_time)
+    conclude(claims, answer, &terms, system_time)
+}
+
+#[inline(always)]
+fn ask_if_here(claim: &mut Claim<'_>, op: Op, terms: &Terms, time: &mut Option<Now>) -> Answer {
+    if claim.is_pending_here() { ask(claim, op, terms, time) } else { Answer::Go }
 }
 
 #[inline(always)]
 fn ask(claim: &mut Claim<'_>, op: Op, terms: &Terms, system_time: &mut Option<Now>) -> Answer {
-    claim.ask_table(&claim.step(op, terms), system_time);
-    let answer = claim.answer(terms);
+    let answer = Answer::of(claim.ask_table(claim.step(op, terms), system_time), terms);
     if answer == Answer::Go && !matches!(op, Op::Check) {
         claim.stage = Stage::Charged;
     }
@@ -75,22 +100,14 @@ fn ask(claim: &mut Claim<'_>, op: Op, terms: &Terms, system_time: &mut Option<No
 }
 
 /// Ends a round in which the limiters together have given `answer`.
-#[inline(always)]
 pub(super) fn conclude(
     claims: &mut [Claim<'_>],
     answer: Answer,
     terms: &Terms,
-    system_time: &mut Option<Now>,
+    system_time: Option<Now>,
 ) -> Next {
     if answer == Answer::Go {
-        for claim in claims.iter_mut().filter(|claim| claim.stage != Stage::Booked) {
-            // Last, so that a dry run counts only the requests that go, and when they go.
-            if claim.is_dry_run() && claim.has_table() {
-                ask(claim, Op::Take, &terms.for_dry_run(), system_time);
-            }
-            claim.report(terms);
-        }
-        return Next::Go;
+        return go(claims, terms, system_time);
     }
     // Another thread came between the look and the charge.
     for claim in claims.iter_mut().filter(|claim| claim.stage == Stage::Charged) {
@@ -106,8 +123,18 @@ pub(super) fn conclude(
     }
 }
 
+fn go(claims: &mut [Claim<'_>], terms: &Terms, mut system_time: Option<Now>) -> Next {
+    for claim in claims.iter_mut().filter(|claim| matches!(claim.stage, Stage::Open | Stage::Charged)) {
+        // Last, so that a dry run counts only the requests that go, and when they go.
+        if claim.is_dry_run() && claim.has_table() {
+            ask(claim, Op::Take, &terms.for_dry_run(), &mut system_time);
+        }
+        claim.report(terms);
+    }
+    Next::Go
+}
+
 /// The claim that keeps the request out for longest. Any refusal comes before any wait.
-#[inline(always)]
 fn slowest(claims: &[Claim<'_>]) -> usize {
     let length = |claim: &Claim<'_>| match claim.outcome.verdict {
         Verdict::Go(wait) => (false, wait),
@@ -118,15 +145,14 @@ fn slowest(claims: &[Claim<'_>]) -> usize {
     pending.min_by_key(|(_, claim)| Reverse(length(claim))).map_or(0, |(index, _)| index)
 }
 
-#[inline(never)]
 fn book_here(
     claims: &mut [Claim<'_>],
     index: usize,
     terms: &Terms,
-    system_time: &mut Option<Now>,
+    mut system_time: Option<Now>,
 ) -> Next {
     let (step, attempt) = Attempt::start(&claims[index], terms);
-    claims[index].ask_table(&step, system_time);
+    claims[index].ask_table(step, &mut system_time);
     attempt.end(&mut claims[index], index, terms)
 }
 

@@ -3,10 +3,10 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use super::{
+    admission::Admission,
     booking::Booking,
-    claim::{Claim, Terms},
+    claim::Claim,
     core::Core,
-    decision::{Next, decide},
     remote,
     reservation::Reservation,
 };
@@ -59,7 +59,7 @@ impl RateLimiter {
     /// A charge that was already sent to a remote backend stands.
     #[inline]
     pub fn try_acquire(&self, key: impl Into<Key>) -> impl Future<Output = Result<(), Refusal>> {
-        self.admit(key, 1, Patience::NONE)
+        Admission::new(&self.0, key, 1, Patience::NONE)
     }
 
     /// [`try_acquire`](Self::try_acquire) for `cost` tokens, all or none. It fails and is
@@ -70,7 +70,7 @@ impl RateLimiter {
         key: impl Into<Key>,
         cost: u64,
     ) -> impl Future<Output = Result<(), Refusal>> {
-        self.admit(key, cost, Patience::NONE)
+        Admission::new(&self.0, key, cost, Patience::NONE)
     }
 
     /// Books the key's next turn and waits for it. Turns go first come, first served.
@@ -84,7 +84,7 @@ impl RateLimiter {
     /// The turn is given back, unless a later one is booked. A booking whose reply is still on its
     /// way from a remote backend stands.
     pub fn acquire(&self, key: impl Into<Key>) -> impl Future<Output = Result<(), Refusal>> {
-        self.admit(key, 1, Patience::ENDLESS)
+        Admission::new(&self.0, key, 1, Patience::ENDLESS)
     }
 
     /// [`acquire`](Self::acquire) for `cost` tokens, all or none. It fails and is cancelled in the
@@ -94,7 +94,7 @@ impl RateLimiter {
         key: impl Into<Key>,
         cost: u64,
     ) -> impl Future<Output = Result<(), Refusal>> {
-        self.admit(key, cost, Patience::ENDLESS)
+        Admission::new(&self.0, key, cost, Patience::ENDLESS)
     }
 
     /// Books a turn for `cost` tokens, up to `longest_wait` ahead, without sleeping.
@@ -181,37 +181,14 @@ impl RateLimiter {
         remote::manage(&self.0, key.into(), Op::Reset).await.map(drop)
     }
 
-    #[inline]
-    async fn admit(
-        &self,
-        key: impl Into<Key>,
-        cost: u64,
-        patience: Patience,
-    ) -> Result<(), Refusal> {
-        // In a block and a box, so that this future stays small and is quick to make.
-        let rest = {
-            let (mut claims, terms) = ([self.claim(key.into(), cost)], Terms::waiting(patience));
-            match decide(&mut claims, &terms) {
-                Next::Go => return Ok(()),
-                Next::Refuse(_) => return Err(claims[0].refusal(&terms)),
-                next => Booking::new(claims, terms).into_future(next),
-            }
-        };
-        rest.await
-    }
-
     #[inline(always)]
     pub(crate) fn claim(&self, key: Key, cost: u64) -> Claim<'_> {
         Claim::new(&self.0, key, cost)
     }
 
-    pub(crate) fn has_made(&self, claim: &Claim<'_>) -> bool {
-        Arc::ptr_eq(&self.0, &claim.core)
-    }
-
     /// Reports a refusal that a layer decided on, and gives it back unless this is a dry run.
     pub(crate) fn enforce(&self, refusal: Refusal) -> Result<(), Refusal> {
-        self.0.telemetry.refused(&refusal, self.0.dry_run);
+        self.0.telemetry.refused(refusal.reason(), refusal.retry_after(), self.0.dry_run);
         if self.0.dry_run { Ok(()) } else { Err(refusal) }
     }
 

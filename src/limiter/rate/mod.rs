@@ -1,6 +1,7 @@
 //! Rate limits. A request is a list of [`Claim`]s, one for each limiter. [`decide`] takes it as far
 //! as this process can at once, and a [`Booking`] takes it the rest of the way.
 
+mod admission;
 mod booking;
 mod builder;
 mod claim;

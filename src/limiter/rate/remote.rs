@@ -9,7 +9,7 @@ use super::{
     core::Core,
 };
 use crate::{
-    algorithm::{Op, Outcome, Patience, Step, Verdict},
+    algorithm::{Op, Outcome, Patience, Step, Verdict, Wants},
     backend::AllOrNothing,
     error::Error,
     key::Key,
@@ -27,8 +27,7 @@ pub(super) async fn ask_all(claims: &mut [Claim<'_>], mut answer: Answer, terms:
     while !rest.is_empty() && answer != Answer::Refuse {
         let length = if may_join { gather_part(rest) } else { 1 };
         let op = answer.next_op(terms);
-        // A part is refunded if a later one does not admit the request.
-        let terms = &Terms { wants_details: terms.wants_details || length < rest.len(), ..*terms };
+        let terms = &terms.refundable_if(length < rest.len());
         if length == 1 {
             let step = rest[0].step(op, terms);
             ask_one(rest[0], step).await;
@@ -38,7 +37,7 @@ pub(super) async fn ask_all(claims: &mut [Claim<'_>], mut answer: Answer, terms:
             continue;
         }
         let (part, later) = rest.split_at_mut(length);
-        answer = part.iter().map(|claim| claim.answer(terms)).fold(answer, Answer::max);
+        answer = part.iter().map(|claim| Answer::of(claim.outcome.verdict, terms)).fold(answer, Answer::max);
         if answer == Answer::Go {
             part.iter_mut().for_each(|claim| claim.stage = Stage::Charged);
         }
@@ -46,10 +45,10 @@ pub(super) async fn ask_all(claims: &mut [Claim<'_>], mut answer: Answer, terms:
     }
     drop(list);
     let terms = &terms.for_dry_run();
-    for claim in claims.iter_mut().filter(|claim| claim.is_dry_run() && !claim.has_table()) {
+    for claim in claims.iter_mut().filter(|claim| claim.is_dry_run() && !claim.is_skipped() && !claim.has_table()) {
         if answer == Answer::Go {
             ask_one(claim, claim.step(Op::Take, terms)).await;
-            if claim.answer(terms) == Answer::Go {
+            if Answer::of(claim.outcome.verdict, terms) == Answer::Go {
                 claim.stage = Stage::Charged;
             }
         }
@@ -110,7 +109,7 @@ pub(super) async fn ask_one(claim: &mut Claim<'_>, step: Step) {
     (claim.outcome, claim.answered_by) = match (outcome, claim.core.breaker.policy) {
         (Some(outcome), _) => (outcome, Counter::Backend),
         (None, OnFailure::Local) => {
-            claim.ask_table(&step, &mut None);
+            claim.ask_table(step, &mut None);
             (claim.outcome, Counter::Fallback)
         }
         (None, OnFailure::Allow) => (Outcome::PASSED, Counter::Nobody),
@@ -122,7 +121,7 @@ pub(super) async fn ask_one(claim: &mut Claim<'_>, step: Step) {
 pub(super) async fn manage(core: &Arc<Core>, key: Key, op: Op) -> Result<Outcome, Error> {
     let (mut claim, step) = look_at(core, key, op);
     if op == Op::Reset && core.fallback.get().is_some() {
-        claim.ask_table(&step, &mut None);
+        claim.ask_table(step, &mut None);
     }
     core.breaker.in_time(pin!(call(&claim, step))).await
 }
@@ -135,7 +134,7 @@ async fn probe(core: Arc<Core>, key: Key) -> Result<(), Error> {
 fn look_at(core: &Arc<Core>, key: Key, op: Op) -> (Claim<'_>, Step) {
     let mut claim = Claim::new(core, key, 0);
     claim.hash_key();
-    (claim, Step { op, cost: 0, patience: Patience::NONE, wants_details: true })
+    (claim, Step { op, cost: 0, patience: Patience::NONE, wants: Wants::Budget })
 }
 
 async fn call(claim: &Claim<'_>, step: Step) -> Result<Outcome, Error> {

@@ -5,7 +5,7 @@ use super::{
     claim::{Claim, Terms},
     settlement::Settlement,
 };
-use crate::{algorithm::Patience, limiter::BoxFuture, refusal::Refusal};
+use crate::{algorithm::{Patience, Wants}, limiter::BoxFuture, refusal::Refusal};
 
 /// A booked turn. Act after [`delay`](Self::delay), or [`cancel`](Self::cancel) it. Dropping it
 /// keeps the booking.
@@ -15,7 +15,7 @@ impl Reservation {
     pub(super) fn terms(longest_wait: Duration) -> Terms {
         Terms {
             sleeps: false,
-            wants_details: true,
+            wants: Wants::Receipt,
             ..Terms::waiting(Patience::up_to(longest_wait))
         }
     }
@@ -53,7 +53,7 @@ pub struct Cancellation(Vec<Settlement>);
 
 impl IntoFuture for Cancellation {
     type Output = ();
-    type IntoFuture = BoxFuture<()>;
+    type IntoFuture = BoxFuture<'static, ()>;
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async { drop(Settlement::all_finished(self.0).await) })

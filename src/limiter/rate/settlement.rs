@@ -6,7 +6,7 @@ use tokio::{runtime::Handle, task::JoinHandle};
 
 use super::claim::{Claim, Counter, Stage};
 use crate::{
-    algorithm::{Op, Patience, Step},
+    algorithm::{Op, Patience, Step, Wants},
     backend::Reply,
     error::Error,
     limiter::now_or_never,
@@ -38,13 +38,13 @@ impl Claim<'_> {
     }
 
     fn settle(&self, op: Op, cost: u64) -> Option<Settlement> {
-        if self.stage == Stage::Open || self.answered_by == Counter::Nobody {
+        if !matches!(self.stage, Stage::Charged | Stage::Booked) || self.answered_by == Counter::Nobody {
             return None;
         }
-        let step = Step { op, cost, patience: Patience::NONE, wants_details: false };
+        let step = Step { op, cost, patience: Patience::NONE, wants: Wants::Verdict };
         if self.has_table() || self.answered_by == Counter::Fallback {
             // On a copy, which keeps the first answer in the claim.
-            self.clone().ask_table(&step, &mut None);
+            self.clone().ask_table(step, &mut None);
             return Some(Settlement::Done(Ok(())));
         }
         let reply = match self.core.breaker.is_down() {

@@ -16,7 +16,7 @@ use crate::{
     backend::local::{Growth, Table},
     error::Error,
     name::Name,
-    refusal::Refusal,
+    refusal::Reason,
 };
 
 #[derive(Clone, Copy)]
@@ -57,9 +57,8 @@ impl Telemetry {
         }
     }
 
-    pub(super) fn refused(&self, refusal: &Refusal, dry_run: bool) {
-        let (limiter, reason) = (self.name.as_str(), refusal.reason());
-        let retry_after = refusal.retry_after();
+    pub(super) fn refused(&self, reason: Reason, retry_after: Option<Duration>, dry_run: bool) {
+        let limiter = self.name.as_str();
         if dry_run {
             self.meters.decided(Decision::WouldRefuse);
             tracing::info!(target: "tower_weir", limiter, ?reason, ?retry_after, "would refuse");

@@ -17,7 +17,7 @@ use tower_weir_benches::{
     table::{Series, Target, interleave, row},
 };
 
-const ROUNDS: usize = 201;
+const ROUNDS: usize = 101;
 const BATCHES: usize = 100;
 const CLIENTS: u32 = 10_000;
 const PEER: &str = "tower_governor";
@@ -58,16 +58,19 @@ fn admitting_from<B>(
     let kept = Rc::new(RefCell::new(Vec::new()));
     let (mut service, mut batch) = (layer.layer(Bare { kept: Some(Rc::clone(&kept)) }), requests());
     let mut rng = fastrand::Rng::with_seed(0);
+    let mut send_batch = move || {
+        batch.iter_mut().for_each(|request| set_sender(request, rng.u32(..CLIENTS)));
+        let (count, started) = (batch.len(), Instant::now());
+        serve(&mut service, &mut batch, StatusCode::OK);
+        let took = started.elapsed();
+        mem::swap(&mut batch, &mut kept.borrow_mut());
+        took.as_nanos() as f64 / count as f64
+    };
+    let mut mean = move || (0..BATCHES).map(|_| send_batch()).sum::<f64>() / BATCHES as f64;
     move || {
-        let mut took = Duration::ZERO;
-        for _ in 0..BATCHES {
-            batch.iter_mut().for_each(|request| set_sender(request, rng.u32(..CLIENTS)));
-            let started = Instant::now();
-            serve(&mut service, &mut batch, StatusCode::OK);
-            took += started.elapsed();
-            mem::swap(&mut batch, &mut kept.borrow_mut());
-        }
-        took.as_nanos() as f64 / (BATCHES * batch.len()) as f64
+        // This brings the table back into the cache, which another contender has had.
+        mean();
+        mean()
     }
 }
 

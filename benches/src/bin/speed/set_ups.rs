@@ -10,8 +10,8 @@ use tower_weir_benches::{
 };
 
 const KEYS: usize = 10_000;
-const DECISIONS: usize = 200_000;
-const ROUNDS: usize = 31;
+const DECISIONS: usize = 260_000;
+const ROUNDS: usize = 21;
 
 /// Each `PLACE` is a call site of its own. A program has several, and a compiler inlines a
 /// function that has only one.
@@ -21,9 +21,15 @@ fn nanos_each<const PLACE: usize>(
     admits: impl Fn(&String) -> bool,
     expected: bool,
 ) -> f64 {
+    let decide = |keys: &[String]| {
+        assert!(keys.iter().all(|key| admits(black_box(key)) == expected), "at place {PLACE}");
+    };
+    // Off the clock, the table comes back into the cache, which the other contender has had.
+    let (warm_up, timed) = keys.split_at(3 * KEYS);
+    decide(warm_up);
     let started = Instant::now();
-    assert!(keys.iter().all(|key| admits(black_box(key)) == expected), "at place {PLACE}");
-    started.elapsed().as_nanos() as f64 / keys.len() as f64
+    decide(timed);
+    started.elapsed().as_nanos() as f64 / timed.len() as f64
 }
 
 /// Governor has one algorithm and one quota, so it does the same work in every row.
@@ -70,9 +76,9 @@ pub fn run() {
         admitted(&format!("{name}, after `set_quota`"), changed, 0.8);
     }
 
-    // Some 50 grants stay in each key's log, and one expires for each that is made.
-    let sliding = Rate::new(1_000_000, Duration::from_millis(25)).sliding_window();
-    admitted("sliding", limiter(sliding), 1.5);
+    let sliding = |period| limiter(Rate::new(1_000_000, period).sliding_window());
+    admitted("sliding, as grants expire", sliding(Duration::from_millis(10)), 1.5);
+    admitted("sliding, as logs fill the table", sliding(Duration::from_secs(3_600)), 1.5);
     // It never bursts, so only a rate this high admits a key twice in a row.
     let warm_up = Rate::per_second(1_000_000_000).warm_up(Duration::from_secs(1));
     admitted("warm-up", limiter(warm_up), 1.5);

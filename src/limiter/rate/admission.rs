@@ -1,0 +1,53 @@
+//! The future of a direct call.
+
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use super::{
+    booking::Booking,
+    claim::{Claim, Terms},
+    core::Core,
+    decision::{Next, decide},
+};
+use crate::{algorithm::Patience, key::Key, limiter::BoxFuture, refusal::Refusal};
+
+/// Written by hand, since an `async fn` is inlined only while it has one caller. Out of line, its
+/// result is copied about, which makes a decision half as slow again.
+pub(super) struct Admission<'a, K> {
+    core: &'a Arc<Core>,
+    key: Option<K>,
+    cost: u64,
+    patience: Patience,
+    rest: Option<BoxFuture<'a, Result<(), Refusal>>>,
+}
+
+impl<'a, K> Admission<'a, K> {
+    #[inline(always)]
+    pub(super) fn new(core: &'a Arc<Core>, key: K, cost: u64, patience: Patience) -> Self {
+        Self { core, key: Some(key), cost, patience, rest: None }
+    }
+}
+
+// The key is only ever moved out whole, never pinned.
+impl<K> Unpin for Admission<'_, K> {}
+
+impl<K: Into<Key>> Future for Admission<'_, K> {
+    type Output = Result<(), Refusal>;
+
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        if let Some(key) = self.key.take() {
+            let mut claims = [Claim::new(self.core, key.into(), self.cost)];
+            let terms = Terms::waiting(self.patience);
+            match decide(&mut claims, &terms) {
+                Next::Go => return Poll::Ready(Ok(())),
+                Next::Refuse(_) => return Poll::Ready(Err(claims[0].refusal(&terms))),
+                next => self.rest = Some(Booking::new(claims, terms).into_future(next)),
+            }
+        }
+        self.rest.as_mut().expect("polled after completion").as_mut().poll(cx)
+    }
+}
