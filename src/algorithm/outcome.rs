@@ -23,12 +23,14 @@ impl Verdict {
 
 /// A backend's answer to a [`RateRequest`](crate::backend::RateRequest), made by its `apply`.
 #[derive(Clone, Copy, Debug)]
+// The order of the fields matters for the speed of making a `Claim`.
+#[repr(C)]
 pub struct Outcome {
     pub(crate) verdict: Verdict,
-    /// There after a charge, if it was [wanted](super::Wants).
-    pub(crate) receipt: Option<Receipt>,
     /// There if it was wanted, if the quota is zero, and if the backend holds the quota.
     pub(crate) budget: Option<Budget>,
+    /// There after a charge, if it was [wanted](super::Wants).
+    pub(crate) receipt: Option<Receipt>,
     /// The backend holds a quota for this very key, and used it.
     pub(crate) quota_is_stored: bool,
 }

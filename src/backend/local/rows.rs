@@ -43,6 +43,8 @@ struct Usage {
     log_bytes: AtomicUsize,
 }
 
+/// Aligned, so that no row lies across two cache lines.
+#[repr(align(32))]
 pub(super) struct Row {
     /// The fingerprint, with the row's heat in its spare bits.
     tag: u64,

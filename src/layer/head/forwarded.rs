@@ -130,6 +130,10 @@ fn for_parameter(element: &[u8]) -> Option<&[u8]> {
 /// An address as proxies write it: bare, quoted, in brackets, with a port or with a zone.
 fn address(text: &[u8]) -> Option<IpAddr> {
     let text = str::from_utf8(text).ok()?;
+    text.parse().ok().or_else(|| decorated_address(text))
+}
+
+fn decorated_address(text: &str) -> Option<IpAddr> {
     let text = text.strip_prefix('"').and_then(|text| text.strip_suffix('"')).unwrap_or(text);
     let host = match (text.strip_prefix('['), text.split_once(':')) {
         (Some(bracketed), _) => {

@@ -101,15 +101,19 @@ impl Head {
     ///
     /// It reads axum's `ConnectInfo` or `MockConnectInfo`, or a [`SocketAddr`] extension. With none
     /// of them the request gets a 500 that names the fix.
-    #[inline]
+    #[inline(always)]
     pub fn client_ip(&self) -> Option<Key> {
         self.client_ip_with_prefix(DEFAULT_IPV6_PREFIX)
     }
 
     /// [`client_ip`](Self::client_ip), where the first `ipv6_prefix` bits of an IPv6 address count.
-    #[inline]
+    #[inline(always)]
     pub fn client_ip_with_prefix(&self, ipv6_prefix: u8) -> Option<Key> {
-        Some(Key::address(self.peer()?, ipv6_prefix))
+        // Apart, or an IPv4 address is taken to bytes and put together again.
+        Some(match self.peer()? {
+            SocketAddr::V4(peer) => Key::address(IpAddr::V4(*peer.ip()), ipv6_prefix),
+            SocketAddr::V6(peer) => Key::address(IpAddr::V6(*peer.ip()), ipv6_prefix),
+        })
     }
 
     /// The address of the client behind `proxies`: the rightmost one in their header that is not
@@ -118,20 +122,20 @@ impl Head {
     ///
     /// It needs the same set-up as [`client_ip`](Self::client_ip).
     pub fn forwarded_ip(&self, proxies: &TrustedProxies) -> Option<Key> {
-        Some(proxies.client(self.peer()?, &self.headers))
+        Some(proxies.client(self.peer()?.ip(), &self.headers))
     }
 
-    #[inline]
-    fn peer(&self) -> Option<IpAddr> {
+    #[inline(always)]
+    fn peer(&self) -> Option<&SocketAddr> {
         #[cfg(feature = "axum")]
         if let Some(address) = routing::connect_info(&self.extensions) {
-            return Some(address.ip());
+            return Some(address);
         }
         let address = self.extensions.get::<SocketAddr>();
         if address.is_none() {
             self.mistake.set(Some(Mistake::NoPeerAddress));
         }
-        address.map(SocketAddr::ip)
+        address
     }
 }
 

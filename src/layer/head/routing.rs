@@ -57,7 +57,7 @@ impl Head {
 }
 
 #[inline]
-pub(super) fn connect_info(extensions: &Extensions) -> Option<SocketAddr> {
-    let real = extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.0);
-    real.or_else(|| extensions.get::<MockConnectInfo<SocketAddr>>().map(|info| info.0))
+pub(super) fn connect_info(extensions: &Extensions) -> Option<&SocketAddr> {
+    let real = extensions.get::<ConnectInfo<SocketAddr>>().map(|info| &info.0);
+    real.or_else(|| extensions.get::<MockConnectInfo<SocketAddr>>().map(|info| &info.0))
 }

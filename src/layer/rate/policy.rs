@@ -94,9 +94,7 @@ impl LayerPolicy {
     #[inline(never)]
     fn rule_with_several(&self, rules: &[PlacedRule], head: &mut Head) -> Ruling {
         let mut claims = SmallVec::<[_; RULES_ON_THE_STACK]>::new();
-        for rule in rules {
-            claims.push(rule.blank_claim());
-        }
+        claims.extend(rules.iter().map(PlacedRule::blank_claim));
         self.rule_with(&mut claims, head)
     }
 
@@ -199,16 +197,10 @@ impl Pass for Option<Stamp> {
     const EMPTY: Self = None;
 
     #[inline(always)]
-    fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
-        match self {
-            None => Permit::UNCOUNTED.finish(response),
-            Some(stamp) => stamped(response, stamp),
+    fn finish<B>(self, mut response: Response<B>) -> Response<ResponseBody<B>> {
+        if let Some(stamp) = self {
+            stamp.apply(response.headers_mut());
         }
+        Permit::UNCOUNTED.finish(response)
     }
-}
-
-#[inline(never)]
-fn stamped<B>(mut response: Response<B>, stamp: Stamp) -> Response<ResponseBody<B>> {
-    stamp.apply(response.headers_mut());
-    Permit::UNCOUNTED.finish(response)
 }

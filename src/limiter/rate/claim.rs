@@ -16,16 +16,19 @@ use crate::{
 /// What one request asks of one limiter, and what came of it. It borrows the limiter, unless the
 /// request has to outlive the call that it came with.
 #[derive(Clone)]
+// In this order, here and in an outcome, a small field follows each large empty one. The compiler
+// then writes a new claim straight into its list, and does not copy the empty parts about.
+#[repr(C)]
 pub(crate) struct Claim<'a> {
     pub(super) core: Cow<'a, Arc<Core>>,
-    pub(crate) key: Key,
-    pub(crate) cost: u64,
-    /// The quota given for the request.
-    pub(crate) quota: Option<Quota>,
-    /// Valid after [`hash_key`](Self::hash_key).
-    pub(super) fingerprint: Fingerprint,
     /// The latest answer.
     pub(super) outcome: Outcome,
+    /// The quota given for the request.
+    pub(crate) quota: Option<Quota>,
+    pub(crate) cost: u64,
+    pub(crate) key: Key,
+    /// Valid after [`hash_key`](Self::hash_key).
+    pub(super) fingerprint: Fingerprint,
     pub(super) answered_by: Counter,
     pub(super) stage: Stage,
 }
