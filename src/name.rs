@@ -40,7 +40,8 @@ impl Name {
             )));
         }
         let text = Arc::new(name);
-        let short = Padded(array::from_fn(|index| text.as_bytes().get(index).copied().unwrap_or(0)));
+        let short =
+            Padded(array::from_fn(|index| text.as_bytes().get(index).copied().unwrap_or(0)));
         let label = Label { short, long: (text.len() > SHORT).then(|| Arc::clone(&text)) };
         Ok(Self { salt: Salt::new(&text), text, label })
     }

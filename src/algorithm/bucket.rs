@@ -76,7 +76,7 @@ impl Ledger for Bucket {
         self.meter.add(self.meter.pace.parts(cost))
     }
 
-    #[inline]
+    #[inline(always)]
     fn refund(&mut self, cost: u64, mark: &Mark) -> bool {
         self.meter.refund(cost, mark, self.capacity())
     }

@@ -5,6 +5,10 @@
 
 use std::{collections::VecDeque, num::NonZeroU64};
 
+/// Beyond this many, a grant joins the last one and takes it along to its own time. That refuses
+/// a little too much, and bounds a key's memory whatever the count.
+pub(super) const MAX_GRANTS: usize = 1_000_000;
+
 /// A log is never made coarser than this many grants, which is the room that a new one has.
 const SHORTEST: usize = 4;
 pub(crate) const SHORTEST_LOG_BYTES: usize = SHORTEST * size_of::<Grant>();

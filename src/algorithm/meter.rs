@@ -50,24 +50,25 @@ impl Meter {
         self.pace.time_to_drain(self.owed.saturating_sub(parts))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn can_owe(&self, cost: u64) -> bool {
         self.owed + self.pace.parts(cost) <= self.pace.parts(MAX_OWED)
     }
 
+    #[inline(always)]
     pub(super) fn idle_at(&self) -> u64 {
         self.at.saturating_add(self.time_until(0))
     }
 
     /// The meter as it stood just before the charge that gave `mark`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn before(&self, mark: &Mark) -> Self {
         Self { at: mark.at, owed: mark.owed, pace: self.pace }
     }
 
     /// Takes back as much of `cost` as has not drained anyway. Owing more than `without_waiting`
     /// means that somebody may be waiting; if they booked later, their turn stands on this one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn refund(&mut self, cost: u64, mark: &Mark, without_waiting: u128) -> bool {
         let mut alone = self.before(mark);
         alone.add(self.pace.parts(cost));

@@ -1,10 +1,15 @@
-//! The step for a packed count, in 64 bits. It is nearly twice as quick as the full step, and either
-//! gives the wait that the full step would, or gives `None`.
+//! Short cuts for the commonest requests. Each decides as the full step would, or changes nothing and
+//! gives `None`. They save up to half the time of a decision.
 
-use super::{ledger::Mark, record::Packed};
+use super::{
+    ledger::{Ledger, Mark},
+    log::{Grant, Log, MAX_GRANTS, SHORTEST_LOG_BYTES},
+    record::{Packed, Record},
+    warm_up::WarmUp,
+};
 use crate::{
     clock::Now,
-    quota::{Algorithm, Quota, SECOND},
+    quota::{Algorithm, Quota, Rate, SECOND},
 };
 
 pub(super) enum Found {
@@ -14,7 +19,7 @@ pub(super) enum Found {
     Wait(u64),
 }
 
-/// `packed` has the shape of `quota`, and `cost` is not zero.
+/// In 64 bits. `packed` has the shape of `quota`, and `cost` is not zero.
 #[inline(always)]
 pub(super) fn look(packed: Packed, quota: &Quota, cost: u64, now: Now) -> Option<Found> {
     let pace = quota.pace;
@@ -47,7 +52,8 @@ fn at_meter(packed: Packed, quota: &Quota, cost: u64, room: u64, now: u64) -> Op
 
 #[inline(always)]
 fn at_window(packed: Packed, quota: &Quota, cost: u64, now: u64) -> Option<Found> {
-    let (closes, room) = (packed.time.checked_add(quota.rate.period)?, quota.rate.count.checked_sub(cost)?);
+    let (closes, room) =
+        (packed.time.checked_add(quota.rate.period)?, quota.rate.count.checked_sub(cost)?);
     if now >= closes || packed.amount == 0 {
         return None;
     }
@@ -56,4 +62,45 @@ fn at_window(packed: Packed, quota: &Quota, cost: u64, now: u64) -> Option<Found
     }
     let mark = Mark { at: packed.time, ..Mark::default() };
     Some(Found::Room(Packed { amount: packed.amount + cost, ..packed }, mark))
+}
+
+/// Charges a request that may go now to a count that is not packed, and is the key's only one.
+#[inline(never)]
+pub(super) fn take(record: &mut Record, quota: &Quota, cost: u64, now: u64) -> Option<Mark> {
+    match (record, quota.algorithm) {
+        (Record::Log(log), Algorithm::Sliding) => append(log, quota.rate, cost, now),
+        (Record::WarmUp(warming), Algorithm::WarmUp { period })
+            if warming.meter.pace == quota.pace =>
+        {
+            let mut ledger = WarmUp::open(Some(*warming), quota.pace, period, now);
+            let mark = (ledger.remaining() > 0 && cost <= Quota::MAX_COUNT)
+                .then(|| ledger.charge(cost, 0))?;
+            *warming = ledger.warming;
+            Some(mark)
+        }
+        _ => None,
+    }
+}
+
+/// Adds a grant that fits even if none has expired. The front of the log, which is seldom in the
+/// processor's cache, is then left alone until the log needs the room.
+fn append(log: &mut Log, rate: Rate, cost: u64, now: u64) -> Option<Mark> {
+    let (room, grants) = (rate.count.checked_sub(cost)?, log.grants.len());
+    if log.period != rate.period || log.at > now || grants as u64 > room {
+        return None;
+    }
+    let last = *log.grants.back().filter(|last| last.turn < now)?;
+    let is_rested = now - last.turn >= rate.period;
+    if is_rested && log.bytes() <= SHORTEST_LOG_BYTES {
+        log.base = last.total;
+        log.grants.clear();
+    } else if is_rested
+        || last.total.wrapping_sub(log.base) > room
+        || grants >= log.grants.capacity().min(MAX_GRANTS)
+    {
+        return None;
+    }
+    log.at = now;
+    log.grants.push_back(Grant { turn: now, total: last.total.wrapping_add(cost) });
+    Some(Mark { at: now, ..Mark::default() })
 }

@@ -4,13 +4,9 @@ use std::mem;
 
 use super::{
     ledger::{Ledger, MAX_OWED, Mark},
-    log::{Grant, Log},
+    log::{Grant, Log, MAX_GRANTS},
 };
 use crate::quota::Rate;
-
-/// Beyond this many, a grant joins the last one and takes it along to its own time. That refuses
-/// a little too much, and bounds a key's memory whatever the count.
-const MAX_GRANTS: usize = 1_000_000;
 
 /// A refund rewrites the totals after its grant, so it reaches past no more later ones than this.
 const REFUND_REACH: usize = 4_096;
@@ -101,6 +97,7 @@ impl Ledger for Sliding<'_> {
         Mark { at: turn, ..Mark::default() }
     }
 
+    #[inline(always)]
     fn refund(&mut self, cost: u64, mark: &Mark) -> bool {
         let log = &self.log;
         let Some(index) = log.find(mark.at) else { return false };

@@ -95,17 +95,21 @@ impl State {
         }
     }
 
-    #[inline]
-    pub(super) fn warming_mut(&mut self) -> Option<&mut Warming> {
-        self.boxed_mut().iter_mut().find_map(|record| match record {
+    pub(super) fn warming(&self) -> Option<Warming> {
+        match self.copy_of(Family::WarmUp)? {
             Record::WarmUp(warming) => Some(warming),
             _ => None,
-        })
+        }
     }
 
     #[inline]
     pub(super) fn log_mut(&mut self) -> Option<&mut Log> {
         if let [Record::Log(log), ..] = self.boxed_mut() { Some(log) } else { None }
+    }
+
+    #[inline(always)]
+    pub(super) fn lone_record_mut(&mut self) -> Option<&mut Record> {
+        if let [only] = self.boxed_mut() { Some(only) } else { None }
     }
 
     /// `packed` is the same count as `record` gives, if it can be packed.

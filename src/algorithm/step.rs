@@ -88,46 +88,80 @@ impl Step {
 
     /// Takes the [short cut](short_cut) if it can, and then gives the verdict too.
     #[inline(always)]
-    pub(crate) fn run_short(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) -> Option<Verdict> {
+    pub(crate) fn run_short(
+        &self,
+        outcome: &mut Outcome,
+        quota: &Quota,
+        state: &mut State,
+        now: Now,
+    ) -> Option<Verdict> {
         let is_request = matches!(self.op, Op::Take | Op::TakeNow | Op::Check) && self.cost > 0;
-        let packed = state.packed_mut(quota).filter(|_| is_request && self.wants < Wants::Budget)?;
-        outcome.verdict = match short_cut::look(*packed, quota, self.cost, now) {
-            Some(Found::Room(..)) if matches!(self.op, Op::Check) => Verdict::AT_ONCE,
-            Some(Found::Room(charged, mark)) => {
-                *packed = charged;
-                if self.wants == Wants::Receipt {
-                    outcome.receipt = Some(Receipt::new(quota, mark));
+        if !is_request || self.wants == Wants::Budget {
+            return None;
+        }
+        let mark = if let Some(packed) = state.packed_mut(quota) {
+            match short_cut::look(*packed, quota, self.cost, now)? {
+                Found::Room(..) if matches!(self.op, Op::Check) => None,
+                Found::Room(charged, mark) => {
+                    *packed = charged;
+                    Some(mark)
                 }
-                Verdict::AT_ONCE
+                Found::Wait(wait) if wait > self.patience.under(quota) => {
+                    outcome.verdict = Verdict::NotYet(Duration::from_nanos(wait.min(MAX_NANOS)));
+                    return Some(outcome.verdict);
+                }
+                Found::Wait(_) => return None,
             }
-            Some(Found::Wait(wait)) if wait > self.patience.under(quota) => {
-                Verdict::NotYet(Duration::from_nanos(wait.min(MAX_NANOS)))
-            }
-            _ => return None,
+        } else if !matches!(self.op, Op::Check) {
+            Some(short_cut::take(state.lone_record_mut()?, quota, self.cost, now.steady)?)
+        } else {
+            return None;
         };
+        if self.wants == Wants::Receipt {
+            outcome.receipt = mark.map(|mark| Receipt::new(quota, mark));
+        }
+        outcome.verdict = Verdict::AT_ONCE;
         Some(outcome.verdict)
     }
 
     /// An outcome is large and mostly empty, so it is quicker to fill one in than to return it.
     /// Each algorithm has a function of its own, which keeps its numbers in registers.
     #[inline(always)]
-    pub(crate) fn run_in_full(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
+    pub(crate) fn run_in_full(
+        &self,
+        outcome: &mut Outcome,
+        quota: &Quota,
+        state: &mut State,
+        now: Now,
+    ) {
         *outcome = Outcome::bare(Verdict::AT_ONCE);
         if matches!(self.op, Op::Reset) {
             *state = State::new();
         }
         match quota.algorithm {
             _ if quota.is_closed() => *outcome = Outcome::closed(*quota),
-            Algorithm::Bucket { burst, queue } => self.on_bucket(burst, queue, outcome, quota, state, now),
+            Algorithm::Bucket { burst, queue } => {
+                self.on_bucket(burst, queue, outcome, quota, state, now)
+            }
             Algorithm::PayLater => self.on_pay_later(outcome, quota, state, now),
-            Algorithm::Fixed | Algorithm::Calendar { .. } => self.on_window(outcome, quota, state, now),
+            Algorithm::Fixed | Algorithm::Calendar { .. } => {
+                self.on_window(outcome, quota, state, now)
+            }
             Algorithm::WarmUp { period } => self.on_warm_up(period, outcome, quota, state, now),
             Algorithm::Sliding => self.on_log(outcome, quota, state, now),
         }
     }
 
     #[inline(never)]
-    fn on_bucket(&self, burst: u64, queue: Option<u64>, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
+    fn on_bucket(
+        &self,
+        burst: u64,
+        queue: Option<u64>,
+        outcome: &mut Outcome,
+        quota: &Quota,
+        state: &mut State,
+        now: Now,
+    ) {
         let mut bucket = Bucket::open(state.meter(quota), quota.pace, burst, queue, now.steady);
         if self.run_on(&mut bucket, outcome, quota, now.steady) {
             let meter = bucket.meter;
@@ -156,33 +190,45 @@ impl Step {
     }
 
     #[inline(never)]
-    fn on_warm_up(&self, period: u64, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
-        let stored = state.warming_mut();
-        let mut warm_up = WarmUp::open(stored.as_deref().copied(), quota.pace, period, now.steady);
+    fn on_warm_up(
+        &self,
+        period: u64,
+        outcome: &mut Outcome,
+        quota: &Quota,
+        state: &mut State,
+        now: Now,
+    ) {
+        let mut warm_up = WarmUp::open(state.warming(), quota.pace, period, now.steady);
         if self.run_on(&mut warm_up, outcome, quota, now.steady) {
-            match stored {
-                Some(stored) => {
-                    *stored = warm_up.warming;
-                    state.tidy(Family::WarmUp, now);
-                }
-                None => state.save(None, || Record::WarmUp(warm_up.warming), now),
-            }
+            state.save(None, || Record::WarmUp(warm_up.warming), now);
         }
     }
 
     /// A log is too long to copy, so it is changed where it is.
     #[inline(never)]
     fn on_log(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
-        let mut new = None;
-        let log = state.log_mut().unwrap_or_else(|| new.insert(Log::default()));
-        let mut sliding = Sliding::open(log, quota.rate, now.steady);
-        if self.run_on(&mut sliding, outcome, quota, now.steady) {
-            sliding.save();
-            match new {
-                Some(log) => state.save(None, || Record::Log(log), now),
-                None => state.tidy(Family::Sliding, now),
-            }
+        let Some(log) = state.log_mut() else { return self.on_new_log(outcome, quota, state, now) };
+        if self.on_sliding(log, outcome, quota, now) {
+            state.tidy(Family::Sliding, now);
         }
+    }
+
+    #[inline(never)]
+    fn on_new_log(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
+        let mut log = Log::default();
+        if self.on_sliding(&mut log, outcome, quota, now) {
+            state.save(None, || Record::Log(log), now);
+        }
+    }
+
+    #[inline(always)]
+    fn on_sliding(&self, log: &mut Log, outcome: &mut Outcome, quota: &Quota, now: Now) -> bool {
+        let mut sliding = Sliding::open(log, quota.rate, now.steady);
+        let is_changed = self.run_on(&mut sliding, outcome, quota, now.steady);
+        if is_changed {
+            sliding.save();
+        }
+        is_changed
     }
 
     /// Says whether the ledger has to be saved.

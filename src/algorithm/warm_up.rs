@@ -21,7 +21,7 @@ pub(super) struct Warming {
 }
 
 impl Warming {
-    #[inline]
+    #[inline(always)]
     pub(super) fn idle_at(&self) -> u64 {
         self.meter.idle_at().saturating_add(self.warmth)
     }
@@ -42,8 +42,12 @@ impl Warming {
 
 #[inline]
 fn unpaid(warmth: u64, period: u64) -> u64 {
-    let cold = u128::from(period.saturating_sub(warmth.saturating_mul(2)));
-    if cold == 0 { 0 } else { (cold * cold / u128::from(period) / 2) as u64 }
+    // Most keys are cold or warm, and a division in 128 bits is slow.
+    match u128::from(period.saturating_sub(warmth.saturating_mul(2))) {
+        0 => 0,
+        _ if warmth == 0 => period / 2,
+        cold => (cold * cold / u128::from(period) / 2) as u64,
+    }
 }
 
 pub(super) struct WarmUp {
@@ -93,6 +97,7 @@ impl Ledger for WarmUp {
     }
 
     /// Each turn stands on the one before, so only the last can be taken back.
+    #[inline(always)]
     fn refund(&mut self, cost: u64, mark: &Mark) -> bool {
         let current = self.warming.meter;
         let before = Warming { meter: current.before(mark), warmth: mark.warmth };

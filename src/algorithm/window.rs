@@ -30,6 +30,7 @@ impl Window {
         self.opens <= self.at
     }
 
+    #[inline(always)]
     pub(super) fn idle_at(&self) -> u64 {
         if self.used == 0 { 0 } else { self.closes() }
     }
@@ -40,7 +41,7 @@ impl Window {
     }
 
     /// The start of the window that a request at `time` would open.
-    #[inline]
+    #[inline(always)]
     fn start_for(&self, time: u64) -> u64 {
         let into_window = |offset| (time % self.period + self.period - offset) % self.period;
         time.saturating_sub(self.offset.map_or(0, into_window))
@@ -126,7 +127,7 @@ impl Ledger for Counter {
         self.window.used = (self.window.used + cost).min(MAX_OWED);
     }
 
-    #[inline]
+    #[inline(always)]
     fn refund(&mut self, cost: u64, mark: &Mark) -> bool {
         let window = &mut self.window;
         if window.opens != mark.at || window.used == 0 {

@@ -73,7 +73,15 @@ impl Table {
 
     /// Says whether the row's log changed its size.
     #[inline(never)]
-    fn run_in_full(&self, shard: &Shard, row: &mut Row, step: Step, quota: &Quota, now: Now, outcome: &mut Outcome) -> bool {
+    fn run_in_full(
+        &self,
+        shard: &Shard,
+        row: &mut Row,
+        step: Step,
+        quota: &Quota,
+        now: Now,
+        outcome: &mut Outcome,
+    ) -> bool {
         let before = row.state.log_bytes();
         step.run_in_full(outcome, quota, &mut row.state, now);
         row.note(outcome.verdict);
@@ -86,7 +94,16 @@ impl Table {
 
     #[inline(never)]
     #[expect(clippy::too_many_arguments)]
-    fn run_on_new_key(&self, shard: &Shard, mut rows: MutexGuard<'_, HashTable<Row>>, key: Fingerprint, step: Step, quota: &Quota, now: Now, outcome: &mut Outcome) -> Growth {
+    fn run_on_new_key(
+        &self,
+        shard: &Shard,
+        mut rows: MutexGuard<'_, HashTable<Row>>,
+        key: Fingerprint,
+        step: Step,
+        quota: &Quota,
+        now: Now,
+        outcome: &mut Outcome,
+    ) -> Growth {
         let mut row = Row::new(key);
         self.run_in_full(shard, &mut row, step, quota, now, outcome);
         if row.state.is_new() {
@@ -101,7 +118,8 @@ impl Table {
     #[inline(never)]
     fn make_room(&self, keep: Fingerprint, now: Now) -> Growth {
         let is_over = !self.rows.has_room_for(0);
-        let evicted = if is_over { lock(&self.evictor).make_room(&self.rows, keep, now) } else { 0 };
+        let evicted =
+            if is_over { lock(&self.evictor).make_room(&self.rows, keep, now) } else { 0 };
         Growth::Some { evicted }
     }
 }

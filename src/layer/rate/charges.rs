@@ -45,7 +45,9 @@ impl Charges {
     pub(super) fn add(&mut self, claims: &[Claim<'_>]) {
         let charge =
             |claim| Charge(Arc::new(Charged { claim, is_refunded: AtomicBool::new(false) }));
-        self.0.extend(claims.iter().filter(|claim| !claim.is_skipped()).map(Claim::detached).map(charge));
+        self.0.extend(
+            claims.iter().filter(|claim| !claim.is_skipped()).map(Claim::detached).map(charge),
+        );
     }
 
     /// The charge by the limiter of this name; the innermost, if stacked layers have several.

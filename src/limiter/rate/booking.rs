@@ -34,10 +34,7 @@ impl<'a> Booking<'a> {
 
     /// For a caller who has no use for the claims afterwards.
     #[inline(never)]
-    pub(crate) fn into_future(
-        mut self,
-        next: Next,
-    ) -> BoxFuture<'a, Result<(), Refusal>> {
+    pub(crate) fn into_future(mut self, next: Next) -> BoxFuture<'a, Result<(), Refusal>> {
         Box::pin(async move { self.finish(next).await })
     }
 

@@ -101,7 +101,10 @@ impl Terms {
     /// For a charge that is refunded if another limiter does not admit the request.
     #[inline(always)]
     pub(super) fn refundable_if(&self, others_follow: bool) -> Self {
-        Self { wants: self.wants.max(if others_follow { Wants::Receipt } else { Wants::Verdict }), ..*self }
+        Self {
+            wants: self.wants.max(if others_follow { Wants::Receipt } else { Wants::Verdict }),
+            ..*self
+        }
     }
 
     pub(super) fn patience_left(&self) -> Patience {
@@ -224,7 +227,9 @@ impl<'a> Claim<'a> {
     #[inline(always)]
     pub(crate) fn refusal(&self, terms: &Terms) -> Refusal {
         let (reason, wait) = match self.outcome.verdict {
-            Verdict::NotYet(wait) if self.answered_by == Counter::Nobody => (Reason::Unavailable, Some(wait)),
+            Verdict::NotYet(wait) if self.answered_by == Counter::Nobody => {
+                (Reason::Unavailable, Some(wait))
+            }
             Verdict::NotYet(wait) if terms.sleeps && self.is_kept_from_waiting(terms.patience) => {
                 (Reason::TooManyWaiters, Some(wait))
             }

@@ -77,7 +77,12 @@ fn ask_tables(claims: &mut [Claim<'_>], terms: &Terms) -> Next {
 }
 
 #[inline(never)]
-fn after_tables(claims: &mut [Claim<'_>], answer: Answer, terms: Terms, system_time: Option<Now>) -> Next {
+fn after_tables(
+    claims: &mut [Claim<'_>],
+    answer: Answer,
+    terms: Terms,
+    system_time: Option<Now>,
+) -> Next {
     let is_elsewhere = |claim: &Claim<'_>| claim.stage == Stage::Open && !claim.has_table();
     if answer != Answer::Refuse && claims.iter().any(is_elsewhere) {
         return Next::Ask(answer);
@@ -124,7 +129,9 @@ pub(super) fn conclude(
 }
 
 fn go(claims: &mut [Claim<'_>], terms: &Terms, mut system_time: Option<Now>) -> Next {
-    for claim in claims.iter_mut().filter(|claim| matches!(claim.stage, Stage::Open | Stage::Charged)) {
+    for claim in
+        claims.iter_mut().filter(|claim| matches!(claim.stage, Stage::Open | Stage::Charged))
+    {
         // Last, so that a dry run counts only the requests that go, and when they go.
         if claim.is_dry_run() && claim.has_table() {
             ask(claim, Op::Take, &terms.for_dry_run(), &mut system_time);

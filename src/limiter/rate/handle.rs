@@ -3,11 +3,7 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use super::{
-    admission::Admission,
-    booking::Booking,
-    claim::Claim,
-    core::Core,
-    remote,
+    admission::Admission, booking::Booking, claim::Claim, core::Core, remote,
     reservation::Reservation,
 };
 use crate::{

@@ -37,7 +37,10 @@ pub(super) async fn ask_all(claims: &mut [Claim<'_>], mut answer: Answer, terms:
             continue;
         }
         let (part, later) = rest.split_at_mut(length);
-        answer = part.iter().map(|claim| Answer::of(claim.outcome.verdict, terms)).fold(answer, Answer::max);
+        answer = part
+            .iter()
+            .map(|claim| Answer::of(claim.outcome.verdict, terms))
+            .fold(answer, Answer::max);
         if answer == Answer::Go {
             part.iter_mut().for_each(|claim| claim.stage = Stage::Charged);
         }
@@ -45,7 +48,10 @@ pub(super) async fn ask_all(claims: &mut [Claim<'_>], mut answer: Answer, terms:
     }
     drop(list);
     let terms = &terms.for_dry_run();
-    for claim in claims.iter_mut().filter(|claim| claim.is_dry_run() && !claim.is_skipped() && !claim.has_table()) {
+    for claim in claims
+        .iter_mut()
+        .filter(|claim| claim.is_dry_run() && !claim.is_skipped() && !claim.has_table())
+    {
         if answer == Answer::Go {
             ask_one(claim, claim.step(Op::Take, terms)).await;
             if Answer::of(claim.outcome.verdict, terms) == Answer::Go {

@@ -5,7 +5,11 @@ use super::{
     claim::{Claim, Terms},
     settlement::Settlement,
 };
-use crate::{algorithm::{Patience, Wants}, limiter::BoxFuture, refusal::Refusal};
+use crate::{
+    algorithm::{Patience, Wants},
+    limiter::BoxFuture,
+    refusal::Refusal,
+};
 
 /// A booked turn. Act after [`delay`](Self::delay), or [`cancel`](Self::cancel) it. Dropping it
 /// keeps the booking.

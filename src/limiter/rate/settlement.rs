@@ -38,7 +38,9 @@ impl Claim<'_> {
     }
 
     fn settle(&self, op: Op, cost: u64) -> Option<Settlement> {
-        if !matches!(self.stage, Stage::Charged | Stage::Booked) || self.answered_by == Counter::Nobody {
+        if !matches!(self.stage, Stage::Charged | Stage::Booked)
+            || self.answered_by == Counter::Nobody
+        {
             return None;
         }
         let step = Step { op, cost, patience: Patience::NONE, wants: Wants::Verdict };

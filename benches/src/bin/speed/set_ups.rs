@@ -77,7 +77,8 @@ pub fn run() {
     }
 
     let sliding = |period| limiter(Rate::new(1_000_000, period).sliding_window());
-    admitted("sliding, as grants expire", sliding(Duration::from_millis(10)), 1.5);
+    admitted("sliding, a grant or two in each log", sliding(Duration::from_micros(10)), 1.5);
+    admitted("sliding, 10 ms of grants in each log", sliding(Duration::from_millis(10)), 1.5);
     admitted("sliding, as logs fill the table", sliding(Duration::from_secs(3_600)), 1.5);
     // It never bursts, so only a rate this high admits a key twice in a row.
     let warm_up = Rate::per_second(1_000_000_000).warm_up(Duration::from_secs(1));
