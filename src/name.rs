@@ -72,14 +72,16 @@ impl Drop for Label {
         #[inline(never)]
         fn release(_long: Arc<String>) {}
 
-        self.long.take().map(release);
+        if let Some(long) = self.long.take() {
+            release(long);
+        }
     }
 }
 
 impl Label {
     pub(crate) fn as_str(&self) -> &str {
         let short = || str::from_utf8(&self.short.0).expect("ASCII").trim_end_matches('\0');
-        self.long.as_ref().map_or_else(short, |long| long)
+        self.long.as_ref().map_or_else(short, |long| long.as_str())
     }
 }
 

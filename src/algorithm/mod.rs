@@ -8,6 +8,7 @@ mod encoding;
 mod ledger;
 mod log;
 mod meter;
+mod op;
 mod outcome;
 mod pay_later;
 mod record;
@@ -22,7 +23,7 @@ pub use budget::Budget;
 #[cfg(any(feature = "governor", feature = "redis"))]
 pub(crate) use ledger::Mark;
 pub(crate) use log::SHORTEST_LOG_BYTES;
+pub(crate) use op::{Op, Patience, Step, Wants};
 pub(crate) use outcome::Receipt;
 pub use outcome::{Outcome, Verdict};
 pub use state::State;
-pub(crate) use step::{Op, Patience, Step, Wants};

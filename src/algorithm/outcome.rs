@@ -48,6 +48,10 @@ impl Outcome {
         Self { budget: Some(budget), ..Self::bare(Verdict::Never) }
     }
 
+    pub(crate) fn is_closed(&self) -> bool {
+        self.budget.is_some_and(|budget| budget.quota.is_closed())
+    }
+
     /// What was decided.
     pub fn verdict(&self) -> Verdict {
         self.verdict

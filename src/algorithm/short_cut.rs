@@ -1,18 +1,63 @@
 //! Short cuts for the commonest requests. Each decides as the full step would, or changes nothing and
 //! gives `None`. They save up to half the time of a decision.
 
+use std::time::Duration;
+
 use super::{
     ledger::{Ledger, Mark},
     log::{Grant, Log, MAX_GRANTS, SHORTEST_LOG_BYTES},
+    op::{Op, Step, Wants},
+    outcome::{Outcome, Receipt, Verdict},
     record::{Packed, Record},
+    state::State,
     warm_up::WarmUp,
 };
 use crate::{
     clock::Now,
-    quota::{Algorithm, Quota, Rate, SECOND},
+    quota::{Algorithm, MAX_NANOS, Quota, Rate, SECOND},
 };
 
-pub(super) enum Found {
+impl Step {
+    /// Gives the verdict, which is also in `outcome`.
+    #[inline(always)]
+    pub(crate) fn run_short(
+        &self,
+        outcome: &mut Outcome,
+        quota: &Quota,
+        state: &mut State,
+        now: Now,
+    ) -> Option<Verdict> {
+        let is_request = matches!(self.op, Op::Take | Op::TakeNow | Op::Check) && self.cost > 0;
+        if !is_request || self.wants == Wants::Budget {
+            return None;
+        }
+        let mark = if let Some(packed) = state.packed_mut(quota) {
+            match look(*packed, quota, self.cost, now)? {
+                Found::Room(..) if matches!(self.op, Op::Check) => None,
+                Found::Room(charged, mark) => {
+                    *packed = charged;
+                    Some(mark)
+                }
+                Found::Wait(wait) if wait > self.patience.under(quota) => {
+                    outcome.verdict = Verdict::NotYet(Duration::from_nanos(wait.min(MAX_NANOS)));
+                    return Some(outcome.verdict);
+                }
+                Found::Wait(_) => return None,
+            }
+        } else if !matches!(self.op, Op::Check) {
+            Some(take(state.lone_record_mut()?, quota, self.cost, now.steady)?)
+        } else {
+            return None;
+        };
+        if self.wants == Wants::Receipt {
+            outcome.receipt = mark.map(|mark| Receipt::new(quota, mark));
+        }
+        outcome.verdict = Verdict::AT_ONCE;
+        Some(outcome.verdict)
+    }
+}
+
+enum Found {
     /// The count after the charge, and what a refund needs.
     Room(Packed, Mark),
     /// In nanoseconds.
@@ -21,11 +66,11 @@ pub(super) enum Found {
 
 /// In 64 bits. `packed` has the shape of `quota`, and `cost` is not zero.
 #[inline(always)]
-pub(super) fn look(packed: Packed, quota: &Quota, cost: u64, now: Now) -> Option<Found> {
+fn look(packed: Packed, quota: &Quota, cost: u64, now: Now) -> Option<Found> {
     let pace = quota.pace;
     match quota.algorithm {
         Algorithm::Bucket { burst, .. } if cost <= burst => {
-            let room = (burst - cost).checked_mul(pace.nanos).unwrap_or(u64::MAX);
+            let room = (burst - cost).saturating_mul(pace.nanos);
             at_meter(packed, quota, cost, room, now.steady)
         }
         Algorithm::PayLater if cost <= Quota::MAX_COUNT => {
@@ -66,7 +111,7 @@ fn at_window(packed: Packed, quota: &Quota, cost: u64, now: u64) -> Option<Found
 
 /// Charges a request that may go now to a count that is not packed, and is the key's only one.
 #[inline(never)]
-pub(super) fn take(record: &mut Record, quota: &Quota, cost: u64, now: u64) -> Option<Mark> {
+fn take(record: &mut Record, quota: &Quota, cost: u64, now: u64) -> Option<Mark> {
     match (record, quota.algorithm) {
         (Record::Log(log), Algorithm::Sliding) => append(log, quota.rate, cost, now),
         (Record::WarmUp(warming), Algorithm::WarmUp { period })

@@ -7,10 +7,10 @@ use super::{
     budget::Budget,
     ledger::Ledger,
     log::Log,
+    op::{Op, Patience, Step, Wants},
     outcome::{Outcome, Receipt, Verdict},
     pay_later::PayLater,
     record::{Packed, Record},
-    short_cut::{self, Found},
     sliding::Sliding,
     state::State,
     warm_up::WarmUp,
@@ -21,62 +21,6 @@ use crate::{
     quota::{Algorithm, Family, MAX_NANOS, Quota},
 };
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Op {
-    /// Charges a request that may go now, or books its turn.
-    Take,
-    /// Charges a request that may go now, and is a `Check` for any other.
-    TakeNow,
-    /// Decides as `Take` would, but charges nothing.
-    Check,
-    Overdraw,
-    Refund(Receipt),
-    Peek,
-    Reset,
-    /// Changes no count; asks whether the backend works.
-    Probe,
-}
-
-/// How long a caller will wait.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Patience {
-    pub(crate) nanos: u64,
-    /// Waits only where the quota has a queue of its own.
-    pub(crate) in_queue_only: bool,
-}
-
-impl Patience {
-    pub(crate) const NONE: Self = Self { nanos: 0, in_queue_only: false };
-    pub(crate) const ENDLESS: Self = Self { nanos: u64::MAX, in_queue_only: false };
-    pub(crate) const IN_QUEUE: Self = Self { nanos: u64::MAX, in_queue_only: true };
-
-    pub(crate) fn up_to(longest: Duration) -> Self {
-        Self { nanos: nanos(longest), in_queue_only: false }
-    }
-
-    #[inline]
-    pub(crate) fn under(self, quota: &Quota) -> u64 {
-        if self.in_queue_only && !quota.has_queue() { 0 } else { self.nanos.min(MAX_NANOS - 1) }
-    }
-}
-
-/// What an outcome has to hold. Each has all that those before it have.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Wants {
-    /// And the receipt of a turn that is booked ahead.
-    Verdict,
-    Receipt,
-    Budget,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Step {
-    pub(crate) op: Op,
-    pub(crate) cost: u64,
-    pub(crate) patience: Patience,
-    pub(crate) wants: Wants,
-}
-
 impl Step {
     pub(crate) fn run(&self, quota: &Quota, state: &mut State, now: Now) -> Outcome {
         let mut outcome = Outcome::PASSED;
@@ -86,47 +30,7 @@ impl Step {
         outcome
     }
 
-    /// Takes the [short cut](short_cut) if it can, and then gives the verdict too.
-    #[inline(always)]
-    pub(crate) fn run_short(
-        &self,
-        outcome: &mut Outcome,
-        quota: &Quota,
-        state: &mut State,
-        now: Now,
-    ) -> Option<Verdict> {
-        let is_request = matches!(self.op, Op::Take | Op::TakeNow | Op::Check) && self.cost > 0;
-        if !is_request || self.wants == Wants::Budget {
-            return None;
-        }
-        let mark = if let Some(packed) = state.packed_mut(quota) {
-            match short_cut::look(*packed, quota, self.cost, now)? {
-                Found::Room(..) if matches!(self.op, Op::Check) => None,
-                Found::Room(charged, mark) => {
-                    *packed = charged;
-                    Some(mark)
-                }
-                Found::Wait(wait) if wait > self.patience.under(quota) => {
-                    outcome.verdict = Verdict::NotYet(Duration::from_nanos(wait.min(MAX_NANOS)));
-                    return Some(outcome.verdict);
-                }
-                Found::Wait(_) => return None,
-            }
-        } else if !matches!(self.op, Op::Check) {
-            Some(short_cut::take(state.lone_record_mut()?, quota, self.cost, now.steady)?)
-        } else {
-            return None;
-        };
-        if self.wants == Wants::Receipt {
-            outcome.receipt = mark.map(|mark| Receipt::new(quota, mark));
-        }
-        outcome.verdict = Verdict::AT_ONCE;
-        Some(outcome.verdict)
-    }
-
     /// An outcome is large and mostly empty, so it is quicker to fill one in than to return it.
-    /// Each algorithm has a function of its own, which keeps its numbers in registers.
-    #[inline(always)]
     pub(crate) fn run_in_full(
         &self,
         outcome: &mut Outcome,
@@ -138,97 +42,53 @@ impl Step {
         if matches!(self.op, Op::Reset) {
             *state = State::new();
         }
+        let (pace, shape, steady) = (quota.pace, quota.shape, now.steady);
         match quota.algorithm {
             _ if quota.is_closed() => *outcome = Outcome::closed(*quota),
             Algorithm::Bucket { burst, queue } => {
-                self.on_bucket(burst, queue, outcome, quota, state, now)
+                let mut ledger = Bucket::open(state.meter(quota), pace, burst, queue, steady);
+                if self.run_on(&mut ledger, outcome, quota, steady) {
+                    let meter = ledger.meter;
+                    state.save(Packed::meter(shape, &meter), || Record::Bucket(meter), now);
+                }
             }
-            Algorithm::PayLater => self.on_pay_later(outcome, quota, state, now),
+            Algorithm::PayLater => {
+                let mut ledger = PayLater::open(state.meter(quota), pace, steady);
+                if self.run_on(&mut ledger, outcome, quota, steady) {
+                    let meter = ledger.meter;
+                    state.save(Packed::meter(shape, &meter), || Record::PayLater(meter), now);
+                }
+            }
             Algorithm::Fixed | Algorithm::Calendar { .. } => {
-                self.on_window(outcome, quota, state, now)
+                let offset = quota.algorithm.offset();
+                let time = if offset.is_some() { now.wall } else { steady };
+                let mut ledger =
+                    Counter::open(state.window(quota, offset), quota.rate, offset, time);
+                if self.run_on(&mut ledger, outcome, quota, time) {
+                    let window = ledger.window;
+                    state.save(Packed::window(shape, &window), || Record::Window(window), now);
+                }
             }
-            Algorithm::WarmUp { period } => self.on_warm_up(period, outcome, quota, state, now),
-            Algorithm::Sliding => self.on_log(outcome, quota, state, now),
+            Algorithm::WarmUp { period } => {
+                let mut ledger = WarmUp::open(state.warming(), pace, period, steady);
+                if self.run_on(&mut ledger, outcome, quota, steady) {
+                    state.save(None, || Record::WarmUp(ledger.warming), now);
+                }
+            }
+            // A log is too long to copy, so it is changed where it is.
+            Algorithm::Sliding => {
+                let mut new = None;
+                let log = state.log_mut().unwrap_or_else(|| new.insert(Log::default()));
+                let mut ledger = Sliding::open(log, quota.rate, steady);
+                if self.run_on(&mut ledger, outcome, quota, steady) {
+                    ledger.save();
+                    match new {
+                        Some(log) => state.save(None, || Record::Log(log), now),
+                        None => state.tidy(Family::Sliding, now),
+                    }
+                }
+            }
         }
-    }
-
-    #[inline(never)]
-    fn on_bucket(
-        &self,
-        burst: u64,
-        queue: Option<u64>,
-        outcome: &mut Outcome,
-        quota: &Quota,
-        state: &mut State,
-        now: Now,
-    ) {
-        let mut bucket = Bucket::open(state.meter(quota), quota.pace, burst, queue, now.steady);
-        if self.run_on(&mut bucket, outcome, quota, now.steady) {
-            let meter = bucket.meter;
-            state.save(Packed::meter(quota.shape, &meter), || Record::Bucket(meter), now);
-        }
-    }
-
-    #[inline(never)]
-    fn on_pay_later(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
-        let mut pay_later = PayLater::open(state.meter(quota), quota.pace, now.steady);
-        if self.run_on(&mut pay_later, outcome, quota, now.steady) {
-            let meter = pay_later.meter;
-            state.save(Packed::meter(quota.shape, &meter), || Record::PayLater(meter), now);
-        }
-    }
-
-    #[inline(never)]
-    fn on_window(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
-        let offset = quota.algorithm.offset();
-        let time = if offset.is_some() { now.wall } else { now.steady };
-        let mut counter = Counter::open(state.window(quota, offset), quota.rate, offset, time);
-        if self.run_on(&mut counter, outcome, quota, time) {
-            let window = counter.window;
-            state.save(Packed::window(quota.shape, &window), || Record::Window(window), now);
-        }
-    }
-
-    #[inline(never)]
-    fn on_warm_up(
-        &self,
-        period: u64,
-        outcome: &mut Outcome,
-        quota: &Quota,
-        state: &mut State,
-        now: Now,
-    ) {
-        let mut warm_up = WarmUp::open(state.warming(), quota.pace, period, now.steady);
-        if self.run_on(&mut warm_up, outcome, quota, now.steady) {
-            state.save(None, || Record::WarmUp(warm_up.warming), now);
-        }
-    }
-
-    /// A log is too long to copy, so it is changed where it is.
-    #[inline(never)]
-    fn on_log(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
-        let Some(log) = state.log_mut() else { return self.on_new_log(outcome, quota, state, now) };
-        if self.on_sliding(log, outcome, quota, now) {
-            state.tidy(Family::Sliding, now);
-        }
-    }
-
-    #[inline(never)]
-    fn on_new_log(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
-        let mut log = Log::default();
-        if self.on_sliding(&mut log, outcome, quota, now) {
-            state.save(None, || Record::Log(log), now);
-        }
-    }
-
-    #[inline(always)]
-    fn on_sliding(&self, log: &mut Log, outcome: &mut Outcome, quota: &Quota, now: Now) -> bool {
-        let mut sliding = Sliding::open(log, quota.rate, now.steady);
-        let is_changed = self.run_on(&mut sliding, outcome, quota, now.steady);
-        if is_changed {
-            sliding.save();
-        }
-        is_changed
     }
 
     /// Says whether the ledger has to be saved.

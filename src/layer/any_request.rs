@@ -19,7 +19,7 @@ use crate::{
     limiter::{
         BoxFuture,
         concurrency::{ConcurrencyLimiter, Permit},
-        rate::{Booking, Next, RateLimiter, Terms, decide},
+        rate::{Booking, Next, RateLimiter, decide},
     },
     refusal::Refusal,
 };
@@ -105,15 +105,15 @@ impl<Request> AnyRequestLayer<Request> {
         match &self.limiter {
             Limiter::Rate(limiter) => {
                 let patience = self.longest_wait.map_or(Patience::IN_QUEUE, Patience::up_to);
-                let (mut claims, terms) = ([limiter.claim(key, 1)], Terms::waiting(patience));
-                match decide(&mut claims, &terms) {
+                let mut claims = [limiter.claim(key, 1, patience)];
+                match decide(&mut claims, 0) {
                     Next::Go => Ok(Ok(Permit::UNCOUNTED)),
-                    Next::Refuse(_) => Ok(Err(claims[0].refusal(&terms))),
+                    Next::Refuse(_) => Ok(Err(claims[0].refusal())),
                     next => {
-                        let mut booking = Booking::new([claims[0].detached()], terms);
-                        Err(Box::pin(async move {
-                            booking.finish(next).await.map(|()| Permit::UNCOUNTED)
-                        }))
+                        let mut booking = Booking::new([claims[0].detached()], Some(next));
+                        Err(Box::pin(
+                            async move { booking.finish().await.map(|()| Permit::UNCOUNTED) },
+                        ))
                     }
                 }
             }

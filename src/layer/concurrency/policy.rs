@@ -15,7 +15,7 @@ use crate::{
         selector::{Selection, Selector},
     },
     limiter::concurrency::{ConcurrencyLimiter, Permit},
-    refusal::{Reason, Refusal},
+    refusal::Reason,
 };
 
 #[derive(Clone)]
@@ -66,9 +66,7 @@ where
     let limiter = &policy.limiter;
     let decision = match selection {
         Selection::Skip => Ok(Permit::UNCOUNTED),
-        Selection::RefuseMissing => {
-            limiter.enforce(Refusal::new(limiter.checked_name(), Reason::MissingKey))
-        }
+        Selection::RefuseMissing => limiter.refuse(Reason::MissingKey),
         Selection::Count => match limiter.enter_at_once(&key, policy.longest_wait) {
             Some(decision) => decision,
             None => return Exchange::wait(inner, body, decide_later(policy, key, head)),

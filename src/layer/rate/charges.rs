@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc};
 use crate::{
     algorithm::Budget,
     error::Error,
-    limiter::rate::{Claim, Settlement},
+    limiter::rate::{Claim, Settlement, Stage},
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
@@ -46,7 +46,11 @@ impl Charges {
         let charge =
             |claim| Charge(Arc::new(Charged { claim, is_refunded: AtomicBool::new(false) }));
         self.0.extend(
-            claims.iter().filter(|claim| !claim.is_skipped()).map(Claim::detached).map(charge),
+            claims
+                .iter()
+                .filter(|claim| claim.stage != Stage::Skipped)
+                .map(Claim::detached)
+                .map(charge),
         );
     }
 
@@ -75,7 +79,7 @@ impl Charges {
 impl Charge {
     /// The limiter's name.
     pub fn limiter(&self) -> &str {
-        self.0.claim.name().as_str()
+        self.0.claim.limiter()
     }
 
     /// What was left just after the charge. It is `None` if the request passed uncounted, under

@@ -14,6 +14,7 @@ use super::{
 use crate::{
     algorithm::{Patience, Wants},
     error::Error,
+    key::Key,
     layer::{
         body::ResponseBody,
         exchange::{Decision, Exchange, Pass},
@@ -23,7 +24,7 @@ use crate::{
     },
     limiter::{
         concurrency::Permit,
-        rate::{Booking, Claim, Next, Terms, decide},
+        rate::{Booking, Claim, Next, Stage, decide},
     },
     refusal::{Reason, Refusal},
 };
@@ -43,7 +44,7 @@ pub(super) struct LayerPolicy {
 enum Ruling {
     Admit(Option<Stamp>),
     Answer(Answer),
-    Later(Box<(Booking<'static>, Next)>),
+    Later(Box<Booking<'static>>),
 }
 
 impl LayerPolicy {
@@ -80,21 +81,18 @@ impl LayerPolicy {
                 Exchange::calling(inner.call(Request::from_parts(head.parts, body)), stamp)
             }
             Ruling::Answer(response) => Exchange::answer(inner, response),
-            Ruling::Later(rest) => Exchange::wait(inner, body, self.finish(*rest, head)),
+            Ruling::Later(booking) => Exchange::wait(inner, body, self.finish(*booking, head)),
         }
     }
 
-    fn rule_on(&self, head: &mut Head) -> Ruling {
-        match &*self.rules {
-            [only] => self.rule_with(slice::from_mut(&mut only.blank_claim()), head),
-            several => self.rule_with_several(several, head),
+    fn rule_on<'a>(&'a self, head: &mut Head) -> Ruling {
+        let blank = |rule: &'a PlacedRule| rule.limiter.claim(Key::SHARED, 1, self.patience);
+        // The same code twice, as in `decide`.
+        if let [only] = &*self.rules {
+            return self.rule_with(slice::from_mut(&mut blank(only)), head);
         }
-    }
-
-    #[inline(never)]
-    fn rule_with_several(&self, rules: &[PlacedRule], head: &mut Head) -> Ruling {
         let mut claims = SmallVec::<[_; RULES_ON_THE_STACK]>::new();
-        claims.extend(rules.iter().map(PlacedRule::blank_claim));
+        claims.extend(self.rules.iter().map(blank));
         self.rule_with(&mut claims, head)
     }
 
@@ -102,56 +100,41 @@ impl LayerPolicy {
     /// panics leaves no charge behind.
     #[inline(always)]
     fn rule_with(&self, claims: &mut [Claim<'_>], head: &mut Head) -> Ruling {
-        for (rule, claim) in self.rules.iter().zip(&mut *claims) {
-            let selection = rule.read(head, claim);
-            if selection != Selection::Count || head.mistake.get().is_some() {
-                claim.skip();
-                if let Some(answer) = self.leave_out(rule, selection, head) {
-                    return Ruling::Answer(answer);
-                }
-            }
-        }
         let tells = self.dialect.is_some() || self.exposes_charges;
-        let wants = if tells { Wants::Budget } else { Wants::Verdict };
-        let terms = Terms { wants, ..Terms::waiting(self.patience) };
-        match decide(claims, &terms) {
-            Next::Go if !tells => Ruling::Admit(None),
-            Next::Go => Ruling::Admit(self.admit(claims, head)),
-            Next::Refuse(index) => {
-                Ruling::Answer(self.refuse(&claims[index].refusal(&terms), claims, head))
+        for (rule, claim) in self.rules.iter().zip(&mut *claims) {
+            claim.wants = if tells { Wants::Budget } else { Wants::Verdict };
+            let selection = rule.read(head, claim);
+            if let Some(mistake) = head.mistake.get() {
+                return Ruling::Answer(self.responder.report(mistake, head));
+            } else if selection == Selection::RefuseMissing
+                && let Some(refusal) = rule.limiter.refuse(Reason::MissingKey)
+            {
+                return Ruling::Answer(self.responder.refuse(&refusal, head));
+            } else if selection != Selection::Count {
+                claim.stage = Stage::Skipped;
             }
+        }
+        match decide(claims, 0) {
+            Next::Go => Ruling::Admit(if tells { self.admit(claims, head) } else { None }),
+            Next::Refuse(at) => Ruling::Answer(self.refuse(&claims[at].refusal(), claims, head)),
             next => {
-                let booking = Booking::new(claims.iter().map(Claim::detached), terms);
-                Ruling::Later(Box::new((booking, next)))
+                Ruling::Later(Booking::new(claims.iter().map(Claim::detached), Some(next)).into())
             }
         }
-    }
-
-    /// The answer, if a request that `rule` does not count may not pass it either.
-    #[inline(never)]
-    fn leave_out(&self, rule: &PlacedRule, why: Selection, head: &mut Head) -> Option<Answer> {
-        if let Some(mistake) = head.mistake.get() {
-            return Some(self.responder.report(mistake, head));
-        }
-        let missing = || Refusal::new(rule.limiter.checked_name(), Reason::MissingKey);
-        let refusal = (why == Selection::RefuseMissing).then(missing)?;
-        Some(self.responder.refuse(&rule.limiter.enforce(refusal).err()?, head))
     }
 
     fn finish(
         self: &Arc<Self>,
-        (mut booking, next): (Booking<'static>, Next),
+        mut booking: Booking<'static>,
         mut head: Head,
     ) -> Decision<Option<Stamp>> {
         let policy = Arc::clone(self);
         Box::pin(async move {
-            match booking.finish(next).await {
-                Ok(()) => {
-                    let stamp = policy.admit(booking.claims(), &mut head);
-                    Ok((head.parts, stamp))
-                }
-                Err(refusal) => Err(policy.refuse(&refusal, booking.claims(), &mut head)),
+            if let Err(refusal) = booking.finish().await {
+                return Err(policy.refuse(&refusal, &booking.claims, &mut head));
             }
+            let stamp = policy.admit(&booking.claims, &mut head);
+            Ok((head.parts, stamp))
         })
     }
 
@@ -178,11 +161,11 @@ impl LayerPolicy {
     /// A dry run is nothing for clients to slow down for, so it is left out.
     #[inline(always)]
     fn stamp(&self, rule: &PlacedRule, claim: &Claim<'_>, next: Option<Stamp>) -> Option<Stamp> {
-        match self.dialect.zip(claim.budget()) {
-            Some((dialect, budget)) if !claim.is_dry_run() => {
-                Some(Stamp::new(dialect, &rule.usual_policy, budget, next))
-            }
-            _ => next,
+        let Some((dialect, budget)) = self.dialect.zip(claim.budget()) else { return next };
+        if rule.limiter.is_dry_run() {
+            next
+        } else {
+            Some(Stamp::new(dialect, &rule.usual_policy, budget, next))
         }
     }
 }

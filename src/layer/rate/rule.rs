@@ -109,12 +109,7 @@ pub(super) struct PlacedRule {
 }
 
 impl PlacedRule {
-    #[inline(always)]
-    pub(super) fn blank_claim(&self) -> Claim<'_> {
-        self.limiter.claim(Key::SHARED, 1)
-    }
-
-    /// Fills in a [blank claim](Self::blank_claim).
+    /// Fills in a claim that comes in with the shared key and a cost of 1.
     #[inline(always)]
     pub(super) fn read(&self, head: &mut Head, claim: &mut Claim<'_>) -> Selection {
         let Reading { selector, cost, quota } = &self.reading;

@@ -64,7 +64,8 @@ impl ConcurrencyLimiterBuilder {
         // The rate table goes unused, so it is as small as can be.
         let backend =
             backend.unwrap_or_else(|| Arc::new(LocalBackend::builder().max_keys(1).build()));
-        let (local, telemetry) = (backend.abilities().semaphores.cloned(), Telemetry::new(&name));
+        let (local, telemetry) =
+            (backend.abilities().semaphores.cloned(), Telemetry::new(&name, options.dry_run));
         Ok(ConcurrencyLimiter(Arc::new(Core {
             shared_key: name.fingerprint(&Key::SHARED),
             is_local: local.is_some(),
@@ -74,7 +75,6 @@ impl ConcurrencyLimiterBuilder {
             breaker: Breaker::new(&options, telemetry.clone())?,
             max_waiters: options.max_waiters(),
             max_wait: if options.dry_run { Duration::ZERO } else { max_wait },
-            dry_run: options.dry_run,
             name,
             backend,
             telemetry,

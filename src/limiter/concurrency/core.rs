@@ -29,7 +29,6 @@ pub(super) struct Core {
     pub(super) breaker: Breaker,
     pub(super) max_waiters: usize,
     pub(super) max_wait: Duration,
-    pub(super) dry_run: bool,
     pub(super) telemetry: Telemetry,
 }
 
@@ -94,7 +93,7 @@ impl Core {
                 Some(Entry::Held(slot)) => {
                     let waited = self.clock.steady_nanos().saturating_sub(started);
                     match waiting {
-                        Some(_) => self.telemetry.delayed(Duration::from_nanos(waited), false),
+                        Some(_) => self.telemetry.delayed(Duration::from_nanos(waited)),
                         None => self.telemetry.admitted(),
                     }
                     return Ok(self.permit(slot));
@@ -134,13 +133,8 @@ impl Core {
         Permit { _held: Some((slot, self.telemetry.permit_in_use())) }
     }
 
-    fn refuse(&self, reason: Reason) -> Result<Permit, Refusal> {
-        self.enforce(Refusal::new(&self.name, reason))
-    }
-
-    pub(super) fn enforce(&self, refusal: Refusal) -> Result<Permit, Refusal> {
-        self.telemetry.refused(refusal.reason(), refusal.retry_after(), self.dry_run);
-        if self.dry_run { Ok(Permit::UNCOUNTED) } else { Err(refusal) }
+    pub(super) fn refuse(&self, reason: Reason) -> Result<Permit, Refusal> {
+        self.telemetry.enforce(Refusal::new(&self.name, reason)).map(|()| Permit::UNCOUNTED)
     }
 
     async fn refresh_limit(&self) -> Result<(), Error> {

@@ -10,7 +10,11 @@ pub use builder::ConcurrencyLimiterBuilder;
 
 use self::core::Core;
 use super::{BoxFuture, telemetry::InUse};
-use crate::{backend::Slot, key::Key, name::Name, refusal::Refusal};
+use crate::{
+    backend::Slot,
+    key::Key,
+    refusal::{Reason, Refusal},
+};
 
 /// A fair semaphore for each key. It is a cheap handle: clones share the same slots. A key with no
 /// holder and no waiter takes no memory, and a limit of zero refuses everything.
@@ -134,13 +138,9 @@ impl ConcurrencyLimiter {
         Box::pin(async move { core.enter(&key, longest_wait).await })
     }
 
-    /// Reports a refusal that a layer decided on, and gives it back unless this is a dry run.
-    pub(crate) fn enforce(&self, refusal: Refusal) -> Result<Permit, Refusal> {
-        self.0.enforce(refusal)
-    }
-
-    pub(crate) fn checked_name(&self) -> &Name {
-        &self.0.name
+    /// Reports a refusal that a layer decided on, and gives it unless this is a dry run.
+    pub(crate) fn refuse(&self, reason: Reason) -> Result<Permit, Refusal> {
+        self.0.refuse(reason)
     }
 }
 

@@ -8,7 +8,7 @@ use std::{
 
 use super::{
     booking::Booking,
-    claim::{Claim, Terms},
+    claim::Claim,
     core::Core,
     decision::{Next, decide},
 };
@@ -40,14 +40,19 @@ impl<K: Into<Key>> Future for Admission<'_, K> {
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         if let Some(key) = self.key.take() {
-            let mut claims = [Claim::new(self.core, key.into(), self.cost)];
-            let terms = Terms::waiting(self.patience);
-            match decide(&mut claims, &terms) {
+            let mut claims = [Claim::new(self.core, key.into(), self.cost, self.patience)];
+            match decide(&mut claims, 0) {
                 Next::Go => return Poll::Ready(Ok(())),
-                Next::Refuse(_) => return Poll::Ready(Err(claims[0].refusal(&terms))),
-                next => self.rest = Some(Booking::new(claims, terms).into_future(next)),
+                Next::Refuse(_) => return Poll::Ready(Err(claims[0].refusal())),
+                next => self.rest = Some(go_on(claims, next)),
             }
         }
         self.rest.as_mut().expect("polled after completion").as_mut().poll(cx)
     }
+}
+
+#[inline(never)]
+fn go_on(claims: [Claim<'_>; 1], next: Next) -> BoxFuture<'_, Result<(), Refusal>> {
+    let mut booking = Booking::new(claims, Some(next));
+    Box::pin(async move { booking.finish().await })
 }

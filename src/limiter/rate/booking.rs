@@ -3,43 +3,30 @@
 use smallvec::SmallVec;
 
 use super::{
-    claim::{Answer, Claim, Stage, Terms},
+    claim::{Answer, Claim, Stage},
     decision::{Attempt, Next, conclude, decide},
     remote,
     settlement::Settlement,
 };
-use crate::{clock::nanos, limiter::BoxFuture, refusal::Refusal};
+use crate::{algorithm::Wants, clock::nanos, refusal::Refusal};
 
 /// The claims of one request. If it is dropped before the request goes, they are refunded.
 pub(crate) struct Booking<'a> {
-    claims: SmallVec<[Claim<'a>; 1]>,
-    terms: Terms,
+    pub(crate) claims: SmallVec<[Claim<'a>; 1]>,
+    /// `None` if nobody has been asked yet.
+    next: Option<Next>,
     has_gone: bool,
 }
 
 impl<'a> Booking<'a> {
-    pub(crate) fn new(claims: impl IntoIterator<Item = Claim<'a>>, terms: Terms) -> Self {
-        Self { claims: claims.into_iter().collect(), terms, has_gone: false }
+    pub(crate) fn new(claims: impl IntoIterator<Item = Claim<'a>>, next: Option<Next>) -> Self {
+        Self { claims: claims.into_iter().collect(), next, has_gone: false }
     }
 
-    pub(crate) fn claims(&self) -> &[Claim<'a>] {
-        &self.claims
-    }
-
-    /// For claims that nobody has been asked about yet.
-    pub(super) async fn decide(&mut self) -> Result<(), Refusal> {
-        let next = decide(&mut self.claims, &self.terms);
-        self.finish(next).await
-    }
-
-    /// For a caller who has no use for the claims afterwards.
-    #[inline(never)]
-    pub(crate) fn into_future(mut self, next: Next) -> BoxFuture<'a, Result<(), Refusal>> {
-        Box::pin(async move { self.finish(next).await })
-    }
-
-    /// Goes on from `next`. Each wait books one more limiter, so there are no more than limiters.
-    pub(crate) async fn finish(&mut self, mut next: Next) -> Result<(), Refusal> {
+    /// Each wait books one more limiter, so a request waits at most once for each.
+    pub(crate) async fn finish(&mut self) -> Result<(), Refusal> {
+        let (claims, mut waited) = (&mut self.claims[..], 0);
+        let mut next = self.next.take().unwrap_or_else(|| decide(claims, 0));
         loop {
             next = match next {
                 Next::Go => {
@@ -47,72 +34,63 @@ impl<'a> Booking<'a> {
                     return Ok(());
                 }
                 Next::Refuse(index) => {
-                    let refusal = self.claims[index].refusal(&self.terms);
-                    self.refund(|_| true).await;
+                    let refusal = claims[index].refusal();
+                    // Awaited, so that a client who comes straight back finds the budget as it was.
+                    // A refund that fails refuses too much for a while, which is the safe side.
+                    let _ = Settlement::all_finished(cancel(claims, |_| true)).await;
                     return Err(refusal);
                 }
                 // With no other limiter to hear first, one call both asks and books.
-                Next::Ask(_)
-                    if self.terms.sleeps
-                        && matches!(&*self.claims, [only] if only.is_pending()) =>
-                {
-                    Next::Book(0)
-                }
+                Next::Ask(_) if matches!(claims, [only] if only.sleeps) => Next::Book(0),
                 Next::Ask(answer) => {
-                    let answer = remote::ask_all(&mut self.claims, answer, &self.terms).await;
+                    let answer = remote::ask_all(claims, answer).await;
                     if answer != Answer::Go {
-                        self.refund(|claim| claim.stage == Stage::Charged).await;
+                        let refunds = cancel(claims, |stage| stage == Stage::Charged);
+                        let _ = Settlement::all_finished(refunds).await;
                     }
-                    conclude(&mut self.claims, answer, &self.terms, None)
+                    conclude(claims, answer, waited, None)
                 }
                 Next::Book(index) => {
-                    let terms = self.terms.refundable_if(self.claims.len() > 1);
-                    let claim = &mut self.claims[index];
-                    let (step, attempt) = Attempt::start(claim, &terms);
-                    remote::ask_one(claim, step).await;
-                    attempt.end(claim, index, &self.terms)
+                    if claims.len() > 1 {
+                        claims[index].wants = claims[index].wants.max(Wants::Receipt);
+                    }
+                    let (step, attempt) = Attempt::start(&claims[index], waited);
+                    remote::ask_one(&mut claims[index], step).await;
+                    attempt.end(&mut claims[index], index)
                 }
-                Next::Sleep { index, since, _place: place } => {
-                    self.sleep(index, since).await;
-                    drop(place);
-                    decide(&mut self.claims, &self.terms)
+                Next::Sleep(index, since, _place) => {
+                    waited = waited.saturating_add(sleep(claims, index, since).await);
+                    decide(claims, waited)
                 }
             };
         }
     }
+}
 
-    async fn sleep(&mut self, index: usize, since: u64) {
-        let (core, delay) = (&self.claims[index].core, nanos(self.claims[index].delay()));
-        if delay == 0 {
-            return;
-        }
-        let counted = core.telemetry.waiting();
-        core.clock.sleep_until(since.saturating_add(delay)).await;
-        drop(counted);
-        let slept = core.clock.steady_nanos().saturating_sub(since).max(delay);
-        self.terms.waited = self.terms.waited.saturating_add(slept);
-        for claim in &mut self.claims {
-            claim.outcome.budget = claim.outcome.budget.map(|budget| budget.later_by(delay));
-        }
+/// Gives for how many nanoseconds it slept.
+async fn sleep(claims: &mut [Claim<'_>], index: usize, since: u64) -> u64 {
+    let (core, delay) = (&claims[index].core, nanos(claims[index].delay()));
+    if delay == 0 {
+        return 0;
     }
+    let _counted = core.telemetry.waiting();
+    core.clock.sleep_until(since.saturating_add(delay)).await;
+    let slept = core.clock.steady_nanos().saturating_sub(since).max(delay);
+    for claim in claims {
+        claim.outcome.budget = claim.outcome.budget.map(|budget| budget.later_by(delay));
+    }
+    slept
+}
 
-    /// Awaited, so that a client who comes straight back finds the budget as it was. A refund that
-    /// fails refuses too much for a while, which is the safe side.
-    async fn refund(&mut self, is_due: fn(&Claim<'_>) -> bool) {
-        let due = self.claims.iter_mut().rev().filter(|claim| is_due(claim));
-        let _ = Settlement::all_finished(due.filter_map(Claim::cancel).collect::<Vec<_>>()).await;
-    }
-
-    /// Starts taking back every charge.
-    pub(super) fn cancel(&mut self) -> Vec<Settlement> {
-        self.claims.iter_mut().rev().filter_map(Claim::cancel).collect()
-    }
+/// Starts taking charges back, the latest first.
+pub(super) fn cancel(claims: &mut [Claim<'_>], is_due: fn(Stage) -> bool) -> Vec<Settlement> {
+    claims.iter_mut().rev().filter(|claim| is_due(claim.stage)).filter_map(Claim::cancel).collect()
 }
 
 impl Drop for Booking<'_> {
     fn drop(&mut self) {
         if !self.has_gone {
-            self.cancel();
+            cancel(&mut self.claims, |_| true);
         }
     }
 }

@@ -76,7 +76,7 @@ impl RateLimiterBuilder {
         let name = Name::new(options.name.clone())?;
         let backend = backend.unwrap_or_else(|| Arc::new(LocalBackend::new()));
         backend.check_quota(&quota)?;
-        let (abilities, telemetry) = (backend.abilities(), Telemetry::new(&name));
+        let (abilities, telemetry) = (backend.abilities(), Telemetry::new(&name, options.dry_run));
         Ok(RateLimiter(Arc::new(Core {
             table: abilities.table.cloned(),
             clock: backend.clock(),

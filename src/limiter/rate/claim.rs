@@ -5,10 +5,9 @@ use std::{borrow::Cow, sync::Arc, time::Duration};
 use super::core::Core;
 use crate::{
     algorithm::{Budget, Op, Outcome, Patience, Step, Verdict, Wants},
-    backend::{RateRequest, local::Table},
+    backend::RateRequest,
     clock::Now,
     key::{Fingerprint, Key},
-    name::Name,
     quota::Quota,
     refusal::{Reason, Refusal},
 };
@@ -27,10 +26,14 @@ pub(crate) struct Claim<'a> {
     pub(crate) quota: Option<Quota>,
     pub(crate) cost: u64,
     pub(crate) key: Key,
-    /// Valid after [`hash_key`](Self::hash_key).
+    /// Of the key. Whoever asks first fills it in.
     pub(super) fingerprint: Fingerprint,
+    pub(super) patience: Patience,
+    pub(crate) wants: Wants,
+    /// The request waits here. If not, its turn is booked at once, and the caller does the rest.
+    pub(super) sleeps: bool,
     pub(super) answered_by: Counter,
-    pub(super) stage: Stage,
+    pub(crate) stage: Stage,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,7 +45,7 @@ pub(super) enum Counter {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(crate) enum Stage {
     /// The rule does not apply to the request.
     Skipped,
     Open,
@@ -50,17 +53,6 @@ pub(super) enum Stage {
     Charged,
     /// Charged for a turn that the request waits for, or has waited for.
     Booked,
-}
-
-/// How a request is to be decided, whatever its limiters.
-#[derive(Clone, Copy)]
-pub(crate) struct Terms {
-    pub(crate) patience: Patience,
-    /// The request waits here. If not, its turns are booked at once, and the caller does the rest.
-    pub(crate) sleeps: bool,
-    pub(crate) wants: Wants,
-    /// For how many nanoseconds the request has slept so far.
-    pub(crate) waited: u64,
 }
 
 /// What a limiter says. Several together say the last of these that any of them does.
@@ -71,62 +63,19 @@ pub(crate) enum Answer {
     Refuse,
 }
 
-impl Answer {
-    #[inline(always)]
-    pub(super) fn of(verdict: Verdict, terms: &Terms) -> Self {
-        match verdict {
-            Verdict::Go(wait) if wait.is_zero() || !terms.sleeps => Self::Go,
-            Verdict::Go(_) => Self::Wait,
-            _ => Self::Refuse,
-        }
-    }
-
-    /// What to ask of the next limiter, when those before it have said this.
-    #[inline(always)]
-    pub(super) fn next_op(self, terms: &Terms) -> Op {
-        match self {
-            Self::Go if terms.sleeps => Op::TakeNow,
-            Self::Go => Op::Take,
-            Self::Wait | Self::Refuse => Op::Check,
-        }
-    }
-}
-
-impl Terms {
-    #[inline]
-    pub(crate) fn waiting(patience: Patience) -> Self {
-        Self { patience, sleeps: patience.nanos > 0, wants: Wants::Verdict, waited: 0 }
-    }
-
-    /// For a charge that is refunded if another limiter does not admit the request.
-    #[inline(always)]
-    pub(super) fn refundable_if(&self, others_follow: bool) -> Self {
-        Self {
-            wants: self.wants.max(if others_follow { Wants::Receipt } else { Wants::Verdict }),
-            ..*self
-        }
-    }
-
-    pub(super) fn patience_left(&self) -> Patience {
-        Patience { nanos: self.patience.nanos.saturating_sub(self.waited), ..self.patience }
-    }
-
-    /// A dry run books the turn that the request would wait for, and lets it go.
-    pub(super) fn for_dry_run(&self) -> Self {
-        Self { patience: self.patience_left(), sleeps: false, ..*self }
-    }
-}
-
 impl<'a> Claim<'a> {
     #[inline(always)]
-    pub(super) fn new(core: &'a Arc<Core>, key: Key, cost: u64) -> Self {
+    pub(super) fn new(core: &'a Arc<Core>, key: Key, cost: u64, patience: Patience) -> Self {
         Self {
             core: Cow::Borrowed(core),
+            outcome: Outcome::bare(Verdict::AT_ONCE),
+            quota: None,
+            cost,
             key,
             fingerprint: Fingerprint::default(),
-            cost,
-            quota: None,
-            outcome: Outcome::bare(Verdict::AT_ONCE),
+            patience,
+            wants: Wants::Verdict,
+            sleeps: patience.nanos > 0 && !core.dry_run,
             answered_by: Counter::Backend,
             stage: Stage::Open,
         }
@@ -136,47 +85,19 @@ impl<'a> Claim<'a> {
         Claim { core: Cow::Owned(Arc::clone(&self.core)), key: self.key.clone(), ..*self }
     }
 
-    #[inline]
-    pub(crate) fn skip(&mut self) {
-        self.stage = Stage::Skipped;
+    pub(crate) fn limiter(&self) -> &str {
+        self.core.name.as_str()
     }
 
-    pub(crate) fn is_skipped(&self) -> bool {
-        self.stage == Stage::Skipped
-    }
-
-    pub(crate) fn name(&self) -> &Name {
-        &self.core.name
-    }
-
-    pub(crate) fn is_dry_run(&self) -> bool {
-        self.core.dry_run
-    }
-
-    /// What was left after the latest answer, if that was asked for and somebody counted.
+    /// What was left after the latest answer, if that was wanted and somebody counted.
     pub(crate) fn budget(&self) -> Option<&Budget> {
         self.outcome.budget.as_ref()
     }
 
+    /// Whether the limiter still has a say. One in a dry run has none.
     #[inline(always)]
-    pub(super) fn hash_key(&mut self) {
-        self.fingerprint = self.core.name.fingerprint(&self.key);
-    }
-
-    /// Whether the limiter still has a say.
-    #[inline]
     pub(super) fn is_pending(&self) -> bool {
         self.stage == Stage::Open && !self.core.dry_run
-    }
-
-    #[inline]
-    pub(super) fn has_table(&self) -> bool {
-        self.core.table.is_some()
-    }
-
-    #[inline(always)]
-    pub(super) fn is_pending_here(&self) -> bool {
-        self.is_pending() && self.has_table()
     }
 
     /// The wait for the turn that the latest answer offered, if it offered one.
@@ -185,70 +106,70 @@ impl<'a> Claim<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn step(&self, op: Op, terms: &Terms) -> Step {
-        Step { op, cost: self.cost, patience: terms.patience, wants: terms.wants }
+    pub(super) fn answer_to(&self, verdict: Verdict) -> Answer {
+        match verdict {
+            Verdict::Go(wait) if wait.is_zero() || !self.sleeps => Answer::Go,
+            Verdict::Go(_) => Answer::Wait,
+            _ => Answer::Refuse,
+        }
+    }
+
+    /// A step that only looks, or that charges a request which need not sleep here.
+    #[inline(always)]
+    pub(super) fn step(&self, charges: bool) -> Step {
+        let take = if self.sleeps { Op::TakeNow } else { Op::Take };
+        let op = if charges { take } else { Op::Check };
+        Step { op, cost: self.cost, patience: self.patience, wants: self.wants }
     }
 
     /// Asks the limiter's table, or its fallback.
     #[inline(always)]
     pub(super) fn ask_table(&mut self, step: Step, system_time: &mut Option<Now>) -> Verdict {
-        let Self { core, fingerprint, quota, outcome, .. } = self;
-        let core: &Core = core;
-        let table: &Table = core.table.as_deref().unwrap_or_else(|| core.fallback());
-        let (fingerprint, mut set) = (*fingerprint, None);
-        let quota = core.quotas.get(Some(fingerprint), quota.as_ref(), &mut set);
+        let (core, key, mut set): (&Core, _, _) = (&self.core, self.fingerprint, None);
+        let table = core.table.as_deref().unwrap_or_else(|| core.fallback());
+        let quota = core.quotas.get(Some(key), self.quota.as_ref(), &mut set);
         let now = table.clock().read_once(system_time);
-        let (verdict, growth) = table.run(fingerprint, step, quota, now, outcome);
+        let (verdict, growth) = table.run(key, step, quota, now, &mut self.outcome);
         core.telemetry.table_changed(table, growth);
         verdict
     }
 
     pub(super) fn request(&self, step: Step) -> RateRequest<'_> {
-        let Self { core, key, fingerprint, quota, .. } = self;
+        let (core, key, fingerprint) = (&self.core, &self.key, self.fingerprint);
         // A backend that stores quotas applies those of single keys itself.
-        let own_quota_of = core.backend.quotas().is_none().then_some(*fingerprint);
-        let quota = *core.quotas.get(own_quota_of, quota.as_ref(), &mut None);
+        let own_quota_of = core.backend.quotas().is_none().then_some(fingerprint);
+        let quota = *core.quotas.get(own_quota_of, self.quota.as_ref(), &mut None);
         let deadline = core.breaker.deadline;
-        RateRequest { limiter: &core.name, key, fingerprint: *fingerprint, quota, step, deadline }
+        RateRequest { limiter: &core.name, key, fingerprint, quota, step, deadline }
     }
 
     /// Reports the latest answer, for a request that goes or has its turn booked.
-    #[inline(always)]
-    pub(super) fn report(&self, terms: &Terms) {
+    pub(super) fn report(&self) {
         match self.outcome.verdict {
             Verdict::AT_ONCE => self.core.telemetry.admitted(),
-            Verdict::Go(wait) => self.core.telemetry.delayed(wait, self.core.dry_run),
-            // In a dry run.
-            _ => drop(self.refusal(&terms.for_dry_run())),
+            Verdict::Go(wait) => self.core.telemetry.delayed(wait),
+            _ => drop(self.refusal()),
         }
     }
 
-    /// Reports the refusal that the latest answer was.
+    /// Reports the refusal that the latest answer was, and gives it.
     #[inline(always)]
-    pub(crate) fn refusal(&self, terms: &Terms) -> Refusal {
-        let (reason, wait) = match self.outcome.verdict {
-            Verdict::NotYet(wait) if self.answered_by == Counter::Nobody => {
-                (Reason::Unavailable, Some(wait))
-            }
-            Verdict::NotYet(wait) if terms.sleeps && self.is_kept_from_waiting(terms.patience) => {
-                (Reason::TooManyWaiters, Some(wait))
-            }
-            Verdict::NotYet(wait) => (Reason::OverQuota, Some(wait)),
-            _ if self.is_closed() => (Reason::Closed, None),
-            _ => (Reason::CostTooHigh, None),
+    pub(crate) fn refusal(&self) -> Refusal {
+        let reason = match self.outcome.verdict {
+            _ if self.answered_by == Counter::Nobody => Reason::Unavailable,
+            Verdict::NotYet(_) if self.sleeps && self.lacks_a_place() => Reason::TooManyWaiters,
+            Verdict::NotYet(_) => Reason::OverQuota,
+            _ if self.outcome.is_closed() => Reason::Closed,
+            _ => Reason::CostTooHigh,
         };
-        self.core.telemetry.refused(reason, wait, self.core.dry_run);
+        let wait = if let Verdict::NotYet(wait) = self.outcome.verdict { Some(wait) } else { None };
+        self.core.telemetry.refused(reason, wait);
         Refusal::lasting(&self.core.name, reason, wait)
     }
 
-    pub(super) fn is_closed(&self) -> bool {
-        self.budget().is_some_and(|budget| budget.quota.is_closed())
-    }
-
-    fn is_kept_from_waiting(&self, patience: Patience) -> bool {
-        let Self { core, fingerprint, quota, .. } = self;
-        let mut set = None;
-        patience.under(core.quotas.get(Some(*fingerprint), quota.as_ref(), &mut set)) > 0
-            && core.waiters.is_full(*fingerprint, patience)
+    fn lacks_a_place(&self) -> bool {
+        let (core, key) = (&self.core, self.fingerprint);
+        self.patience.under(core.quotas.get(Some(key), self.quota.as_ref(), &mut None)) > 0
+            && core.waiters.is_full(key, self.patience)
     }
 }

@@ -7,15 +7,15 @@
 use std::{cmp::Reverse, slice, time::Duration};
 
 use super::{
-    claim::{Answer, Claim, Stage, Terms},
+    claim::{Answer, Claim, Stage},
     waiters::Place,
 };
 use crate::{
-    algorithm::{Op, Step, Verdict},
+    algorithm::{Op, Patience, Step, Verdict, Wants},
     clock::Now,
 };
 
-/// Where a request stands. A number is the place of a claim in its list.
+/// Where a request stands. A `usize` is the place of a claim in its list.
 pub(crate) enum Next {
     Go,
     Refuse(usize),
@@ -23,122 +23,105 @@ pub(crate) enum Next {
     Ask(Answer),
     /// A turn is to be booked with a backend that is not a table.
     Book(usize),
-    /// A turn was booked at `since`, on that limiter's clock.
-    Sleep {
-        index: usize,
-        since: u64,
-        _place: Option<Place>,
-    },
+    /// A turn was booked at this time on its limiter's clock.
+    Sleep(usize, u64, Option<Place>),
 }
 
-/// One round: takes a request as far as this process can at once, when it comes or after a wait.
+/// Takes a request as far as this process can at once, when it comes or after it has `waited`.
 #[inline(always)]
-pub(crate) fn decide(claims: &mut [Claim<'_>], terms: &Terms) -> Next {
+pub(crate) fn decide(claims: &mut [Claim<'_>], waited: u64) -> Next {
     // The same code twice: for a list of one, the compiler leaves the loops out.
     match claims {
-        [only] => ask_tables(slice::from_mut(only), terms),
-        several => ask_several_tables(several, *terms),
+        [only] => ask_tables(slice::from_mut(only), waited),
+        several => ask_several_tables(several, waited),
     }
 }
 
 #[inline(never)]
-fn ask_several_tables(claims: &mut [Claim<'_>], terms: Terms) -> Next {
-    ask_tables(claims, &terms)
+fn ask_several_tables(claims: &mut [Claim<'_>], waited: u64) -> Next {
+    ask_tables(claims, waited)
 }
 
 #[inline(always)]
-fn ask_tables(claims: &mut [Claim<'_>], terms: &Terms) -> Next {
+fn ask_tables(claims: &mut [Claim<'_>], waited: u64) -> Next {
+    let (mut is_all_here, may_be_undone) = (true, claims.len() > 1);
     for claim in &mut *claims {
-        claim.hash_key();
-    }
-    let is_all_here = claims.iter().all(Claim::is_pending_here);
-    let Some((last, others)) = claims.split_last_mut() else { return Next::Go };
-    let (mut answer, mut system_time) = (Answer::Go, None);
-    let (with_receipt, time) = (&terms.refundable_if(!others.is_empty()), &mut system_time);
-    // All are looked at before any is charged, so a flood on one spent key holds nobody else's
-    // tokens, even for a moment. For the last, the look and the charge are one step.
-    for claim in &mut *others {
-        answer = answer.max(ask_if_here(claim, Op::Check, terms, time));
-    }
-    answer = answer.max(ask_if_here(last, answer.next_op(terms), with_receipt, time));
-    for claim in others {
-        if answer == Answer::Go {
-            answer = ask_if_here(claim, answer.next_op(terms), with_receipt, time);
+        claim.fingerprint = claim.core.name.fingerprint(&claim.key);
+        is_all_here &= is_pending_here(claim);
+        if may_be_undone && claim.core.table.is_some() {
+            claim.wants = claim.wants.max(Wants::Receipt);
         }
     }
-    match (answer, &*claims) {
-        (Answer::Go, _) if is_all_here => {
+    let Some((last, others)) = claims.split_last_mut() else { return Next::Go };
+    let (mut answer, mut time) = (Answer::Go, None);
+    // All are looked at before any is charged, so a flood on one spent key holds nobody else's
+    // tokens, even for a moment. For the last, the look and the charge are one step.
+    for claim in others.iter_mut().filter(|claim| is_pending_here(claim)) {
+        answer = answer.max(ask(claim, false, &mut time));
+    }
+    if is_pending_here(last) {
+        answer = answer.max(ask(last, answer == Answer::Go, &mut time));
+    }
+    for claim in others {
+        if answer == Answer::Go && is_pending_here(claim) {
+            answer = ask(claim, true, &mut time);
+        }
+    }
+    let is_elsewhere = |claim: &Claim<'_>| claim.stage == Stage::Open && claim.core.table.is_none();
+    match answer {
+        Answer::Go if is_all_here => {
             claims.iter().for_each(|claim| claim.core.telemetry.admitted());
             Next::Go
         }
-        (Answer::Refuse, [_]) => Next::Refuse(0),
-        _ => after_tables(claims, answer, *terms, system_time),
+        Answer::Refuse if !may_be_undone => Next::Refuse(0),
+        Answer::Go | Answer::Wait if claims.iter().any(is_elsewhere) => Next::Ask(answer),
+        _ => conclude(claims, answer, waited, time),
     }
 }
 
-#[inline(never)]
-fn after_tables(
-    claims: &mut [Claim<'_>],
-    answer: Answer,
-    terms: Terms,
-    system_time: Option<Now>,
-) -> Next {
-    let is_elsewhere = |claim: &Claim<'_>| claim.stage == Stage::Open && !claim.has_table();
-    if answer != Answer::Refuse && claims.iter().any(is_elsewhere) {
-        return Next::Ask(answer);
-    }
-    conclude(claims, answer, &terms, system_time)
+#[inline(always)]
+fn is_pending_here(claim: &Claim<'_>) -> bool {
+    claim.is_pending() && claim.core.table.is_some()
 }
 
 #[inline(always)]
-fn ask_if_here(claim: &mut Claim<'_>, op: Op, terms: &Terms, time: &mut Option<Now>) -> Answer {
-    if claim.is_pending_here() { ask(claim, op, terms, time) } else { Answer::Go }
-}
-
-#[inline(always)]
-fn ask(claim: &mut Claim<'_>, op: Op, terms: &Terms, system_time: &mut Option<Now>) -> Answer {
-    let answer = Answer::of(claim.ask_table(claim.step(op, terms), system_time), terms);
-    if answer == Answer::Go && !matches!(op, Op::Check) {
+fn ask(claim: &mut Claim<'_>, charges: bool, system_time: &mut Option<Now>) -> Answer {
+    let verdict = claim.ask_table(claim.step(charges), system_time);
+    let answer = claim.answer_to(verdict);
+    if charges && answer == Answer::Go {
         claim.stage = Stage::Charged;
     }
     answer
 }
 
-/// Ends a round in which the limiters together have given `answer`.
-pub(super) fn conclude(
-    claims: &mut [Claim<'_>],
-    answer: Answer,
-    terms: &Terms,
-    system_time: Option<Now>,
-) -> Next {
+/// Acts on the `answer` that all the limiters together have given.
+#[inline(never)]
+pub(super) fn conclude(list: &mut [Claim], answer: Answer, waited: u64, now: Option<Now>) -> Next {
+    let time = &mut { now };
     if answer == Answer::Go {
-        return go(claims, terms, system_time);
+        for claim in list.iter_mut().filter(|it| matches!(it.stage, Stage::Open | Stage::Charged)) {
+            // Last, so that a dry run counts only the requests that go, and when they go.
+            if claim.core.dry_run && claim.core.table.is_some() {
+                ask(claim, true, time);
+            }
+            claim.report();
+        }
+        return Next::Go;
     }
-    // Another thread came between the look and the charge.
-    for claim in claims.iter_mut().filter(|claim| claim.stage == Stage::Charged) {
+    // Here, that is because another thread came between the look and the charge.
+    for claim in list.iter_mut().filter(|claim| claim.stage == Stage::Charged) {
         claim.cancel();
     }
-    let slowest = slowest(claims);
-    match answer {
-        Answer::Wait if claims[slowest].has_table() => {
-            book_here(claims, slowest, terms, system_time)
+    let index = slowest(list);
+    match (answer, &mut list[index]) {
+        (Answer::Wait, claim) if claim.core.table.is_some() => {
+            let (step, attempt) = Attempt::start(claim, waited);
+            claim.ask_table(step, time);
+            attempt.end(claim, index)
         }
-        Answer::Wait => Next::Book(slowest),
-        _ => Next::Refuse(slowest),
+        (Answer::Wait, _) => Next::Book(index),
+        _ => Next::Refuse(index),
     }
-}
-
-fn go(claims: &mut [Claim<'_>], terms: &Terms, mut system_time: Option<Now>) -> Next {
-    for claim in
-        claims.iter_mut().filter(|claim| matches!(claim.stage, Stage::Open | Stage::Charged))
-    {
-        // Last, so that a dry run counts only the requests that go, and when they go.
-        if claim.is_dry_run() && claim.has_table() {
-            ask(claim, Op::Take, &terms.for_dry_run(), &mut system_time);
-        }
-        claim.report(terms);
-    }
-    Next::Go
 }
 
 /// The claim that keeps the request out for longest. Any refusal comes before any wait.
@@ -152,17 +135,6 @@ fn slowest(claims: &[Claim<'_>]) -> usize {
     pending.min_by_key(|(_, claim)| Reverse(length(claim))).map_or(0, |(index, _)| index)
 }
 
-fn book_here(
-    claims: &mut [Claim<'_>],
-    index: usize,
-    terms: &Terms,
-    mut system_time: Option<Now>,
-) -> Next {
-    let (step, attempt) = Attempt::start(&claims[index], terms);
-    claims[index].ask_table(step, &mut system_time);
-    attempt.end(&mut claims[index], index, terms)
-}
-
 /// An attempt to book a turn, whatever the backend.
 pub(super) struct Attempt {
     offered: Duration,
@@ -172,21 +144,25 @@ pub(super) struct Attempt {
 impl Attempt {
     /// Takes a place among the waiters *before* the turn is booked, so that nothing has to be
     /// undone when there is none.
-    pub(super) fn start(claim: &Claim<'_>, terms: &Terms) -> (Step, Self) {
-        let (place, patience) = claim.core.waiters.join(claim.fingerprint, terms.patience_left());
-        (Step { patience, ..claim.step(Op::Take, terms) }, Self { offered: claim.delay(), place })
+    pub(super) fn start(claim: &Claim<'_>, waited: u64) -> (Step, Self) {
+        let left =
+            Patience { nanos: claim.patience.nanos.saturating_sub(waited), ..claim.patience };
+        let (place, patience) = claim.core.waiters.join(claim.fingerprint, left);
+        (
+            Step { op: Op::Take, patience, ..claim.step(true) },
+            Self { offered: claim.delay(), place },
+        )
     }
 
-    pub(super) fn end(self, claim: &mut Claim<'_>, index: usize, terms: &Terms) -> Next {
+    pub(super) fn end(self, claim: &mut Claim<'_>, index: usize) -> Next {
         match claim.outcome.verdict {
             Verdict::Go(_) => {
                 claim.stage = Stage::Booked;
-                claim.report(terms);
-                let since = claim.core.clock.steady_nanos();
-                return Next::Sleep { index, since, _place: self.place };
+                claim.report();
+                return Next::Sleep(index, claim.core.clock.steady_nanos(), self.place);
             }
             // The cost does fit. It is only that the request cannot wait so long any more.
-            Verdict::Never if !self.offered.is_zero() && !claim.is_closed() => {
+            Verdict::Never if !self.offered.is_zero() && !claim.outcome.is_closed() => {
                 claim.outcome.verdict = Verdict::NotYet(self.offered);
             }
             _ => {}

@@ -7,12 +7,11 @@ use super::{
     reservation::Reservation,
 };
 use crate::{
-    algorithm::{Budget, Op, Patience},
+    algorithm::{Budget, Op, Patience, Wants},
     error::Error,
     key::Key,
-    name::Name,
     quota::Quota,
-    refusal::Refusal,
+    refusal::{Reason, Refusal},
 };
 
 /// Enforces a [`Quota`] for each key. It is a cheap handle: clones share one budget.
@@ -143,11 +142,12 @@ impl RateLimiter {
         cost: u64,
         longest_wait: Duration,
     ) -> impl Future<Output = Result<Reservation, Refusal>> + Send + 'static {
-        let claim = |(limiter, key): (&Self, K)| limiter.claim(key.into(), cost).detached();
-        Reservation::make(Booking::new(
-            keys.into_iter().map(claim),
-            Reservation::terms(longest_wait),
-        ))
+        let claim = |(limiter, key): (&Self, K)| {
+            let claim = limiter.claim(key.into(), cost, Patience::up_to(longest_wait));
+            Claim { sleeps: false, wants: Wants::Receipt, ..claim.detached() }
+        };
+        let mut booking = Booking::new(keys.into_iter().map(claim), None);
+        async move { booking.finish().await.map(|()| Reservation(booking)) }
     }
 
     /// What is left of the key's quota. It charges nothing.
@@ -178,22 +178,19 @@ impl RateLimiter {
     }
 
     #[inline(always)]
-    pub(crate) fn claim(&self, key: Key, cost: u64) -> Claim<'_> {
-        Claim::new(&self.0, key, cost)
+    pub(crate) fn claim(&self, key: Key, cost: u64, patience: Patience) -> Claim<'_> {
+        Claim::new(&self.0, key, cost, patience)
     }
 
-    /// Reports a refusal that a layer decided on, and gives it back unless this is a dry run.
-    pub(crate) fn enforce(&self, refusal: Refusal) -> Result<(), Refusal> {
-        self.0.telemetry.refused(refusal.reason(), refusal.retry_after(), self.0.dry_run);
-        if self.0.dry_run { Ok(()) } else { Err(refusal) }
+    /// Reports a refusal that a layer decided on, and gives it unless this is a dry run.
+    pub(crate) fn refuse(&self, reason: Reason) -> Option<Refusal> {
+        self.0.telemetry.enforce(Refusal::new(&self.0.name, reason)).err()
     }
 
-    #[inline]
-    pub(crate) fn checked_name(&self) -> &Name {
-        &self.0.name
+    pub(crate) fn is_dry_run(&self) -> bool {
+        self.0.dry_run
     }
 
-    #[inline]
     pub(crate) fn built_in_quota(&self) -> &Quota {
         self.0.quotas.built_in()
     }

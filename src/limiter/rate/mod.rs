@@ -16,7 +16,7 @@ mod waiters;
 
 pub(crate) use booking::Booking;
 pub use builder::RateLimiterBuilder;
-pub(crate) use claim::{Claim, Terms};
+pub(crate) use claim::{Claim, Stage};
 pub(crate) use decision::{Next, decide};
 pub use handle::RateLimiter;
 pub use reservation::{Cancellation, Reservation};

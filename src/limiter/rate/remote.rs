@@ -5,7 +5,7 @@ use std::{pin::pin, sync::Arc};
 use smallvec::SmallVec;
 
 use super::{
-    claim::{Answer, Claim, Counter, Stage, Terms},
+    claim::{Answer, Claim, Counter, Stage},
     core::Core,
 };
 use crate::{
@@ -18,46 +18,34 @@ use crate::{
 };
 
 /// Asks part after part, until one refuses. They are charged while `answer` is still to go.
-pub(super) async fn ask_all(claims: &mut [Claim<'_>], mut answer: Answer, terms: &Terms) -> Answer {
-    let mut list: SmallVec<[_; 4]> =
-        claims.iter_mut().filter(|claim| claim.is_pending() && !claim.has_table()).collect();
-    // Those in this process go first, so that their refusals never reach a remote backend.
-    list.sort_by_key(|claim| !claim.core.backend.is_local());
+pub(super) async fn ask_all(claims: &mut [Claim<'_>], mut answer: Answer) -> Answer {
+    let is_due = |claim: &&mut Claim<'_>| claim.stage == Stage::Open && claim.core.table.is_none();
+    let mut list: SmallVec<[_; 4]> = claims.iter_mut().filter(is_due).collect();
+    // Those in this process go first, so that their refusals never reach a remote backend. Dry runs
+    // go last, and only with a request that goes.
+    list.sort_by_key(|claim| (claim.core.dry_run, !claim.core.backend.is_local()));
     let (mut rest, mut may_join) = (&mut list[..], true);
-    while !rest.is_empty() && answer != Answer::Refuse {
+    while let [first, ..] = rest
+        && (answer == Answer::Go || (answer == Answer::Wait && first.is_pending()))
+    {
         let length = if may_join { gather_part(rest) } else { 1 };
-        let op = answer.next_op(terms);
-        let terms = &terms.refundable_if(length < rest.len());
-        if length == 1 {
-            let step = rest[0].step(op, terms);
-            ask_one(rest[0], step).await;
-        } else if !Box::pin(ask_together(&mut rest[..length], op, terms)).await {
+        let ((part, later), charges) = (rest.split_at_mut(length), answer == Answer::Go);
+        if !later.is_empty() {
+            part.iter_mut().for_each(|claim| claim.wants = claim.wants.max(Wants::Receipt));
+        }
+        if let [only] = part {
+            ask_one(only, only.step(charges)).await;
+        } else if !Box::pin(ask_together(part, charges)).await {
             // Each has a failure policy of its own, so they are asked in turn.
             may_join = false;
             continue;
         }
-        let (part, later) = rest.split_at_mut(length);
-        answer = part
-            .iter()
-            .map(|claim| Answer::of(claim.outcome.verdict, terms))
-            .fold(answer, Answer::max);
-        if answer == Answer::Go {
+        let theirs = part.iter().map(|claim| claim.answer_to(claim.outcome.verdict)).max();
+        answer = answer.max(theirs.filter(|_| part[0].is_pending()).unwrap_or(Answer::Go));
+        if charges && theirs == Some(Answer::Go) {
             part.iter_mut().for_each(|claim| claim.stage = Stage::Charged);
         }
-        rest = later;
-    }
-    drop(list);
-    let terms = &terms.for_dry_run();
-    for claim in claims
-        .iter_mut()
-        .filter(|claim| claim.is_dry_run() && !claim.is_skipped() && !claim.has_table())
-    {
-        if answer == Answer::Go {
-            ask_one(claim, claim.step(Op::Take, terms)).await;
-            if Answer::of(claim.outcome.verdict, terms) == Answer::Go {
-                claim.stage = Stage::Charged;
-            }
-        }
+        rest = &mut rest[length..];
     }
     answer
 }
@@ -65,13 +53,11 @@ pub(super) async fn ask_all(claims: &mut [Claim<'_>], mut answer: Answer, terms:
 /// Moves the claims that can share one atomic call with the first behind it, and counts them all.
 fn gather_part(claims: &mut [&mut Claim<'_>]) -> usize {
     let server = |claim: &Claim<'_>| all_or_nothing(claim).map(AllOrNothing::server);
-    let mut length = 1;
+    let (first, mut length) = (server(claims[0]), 1);
     for index in 1..claims.len() {
         // A backend looks at each count once, so it would not see that two claims add up.
-        let is_repeat =
-            claims[..length].iter().any(|other| other.fingerprint == claims[index].fingerprint);
-        if !is_repeat && server(claims[0]).is_some_and(|first| Some(first) == server(claims[index]))
-        {
+        let is_new = claims[..length].iter().all(|it| it.fingerprint != claims[index].fingerprint);
+        if is_new && first.is_some() && first == server(claims[index]) {
             claims[length..=index].rotate_right(1);
             length += 1;
         }
@@ -80,18 +66,19 @@ fn gather_part(claims: &mut [&mut Claim<'_>]) -> usize {
 }
 
 fn all_or_nothing<'a>(claim: &'a Claim<'_>) -> Option<&'a dyn AllOrNothing> {
-    claim.core.backend.abilities().all_or_nothing.filter(|_| !claim.core.breaker.is_down())
+    let Core { backend, breaker, dry_run, .. } = &**claim.core;
+    backend.abilities().all_or_nothing.filter(|_| !dry_run && !breaker.is_down())
 }
 
 /// Says whether the backend answered.
-async fn ask_together(part: &mut [&mut Claim<'_>], op: Op, terms: &Terms) -> bool {
+async fn ask_together(part: &mut [&mut Claim<'_>], charges: bool) -> bool {
     let strictest = part.iter().min_by_key(|claim| claim.core.breaker.deadline);
     let Some((strictest, backend)) = strictest.zip(all_or_nothing(part[0])) else { return false };
     let call = async {
         for claim in &*part {
             refresh_quota(&claim.core).await?;
         }
-        let requests = part.iter().map(|claim| claim.request(claim.step(op, terms)));
+        let requests = part.iter().map(|claim| claim.request(claim.step(charges)));
         backend.decide_all(&requests.collect::<Vec<_>>()).await
     };
     let Claim { core, key, .. } = &**strictest;
@@ -138,8 +125,8 @@ async fn probe(core: Arc<Core>, key: Key) -> Result<(), Error> {
 }
 
 fn look_at(core: &Arc<Core>, key: Key, op: Op) -> (Claim<'_>, Step) {
-    let mut claim = Claim::new(core, key, 0);
-    claim.hash_key();
+    let mut claim = Claim::new(core, key, 0, Patience::NONE);
+    claim.fingerprint = core.name.fingerprint(&claim.key);
     (claim, Step { op, cost: 0, patience: Patience::NONE, wants: Wants::Budget })
 }
 

@@ -1,36 +1,20 @@
 use std::{fmt, time::Duration};
 
 use super::{
-    booking::Booking,
-    claim::{Claim, Terms},
+    booking::{Booking, cancel},
+    claim::Claim,
     settlement::Settlement,
 };
-use crate::{
-    algorithm::{Patience, Wants},
-    limiter::BoxFuture,
-    refusal::Refusal,
-};
+use crate::limiter::BoxFuture;
 
 /// A booked turn. Act after [`delay`](Self::delay), or [`cancel`](Self::cancel) it. Dropping it
 /// keeps the booking.
-pub struct Reservation(Booking<'static>);
+pub struct Reservation(pub(super) Booking<'static>);
 
 impl Reservation {
-    pub(super) fn terms(longest_wait: Duration) -> Terms {
-        Terms {
-            sleeps: false,
-            wants: Wants::Receipt,
-            ..Terms::waiting(Patience::up_to(longest_wait))
-        }
-    }
-
-    pub(super) async fn make(mut booking: Booking<'static>) -> Result<Self, Refusal> {
-        booking.decide().await.map(|()| Self(booking))
-    }
-
     /// How long after the booking the turn comes.
     pub fn delay(&self) -> Duration {
-        let enforced = self.0.claims().iter().filter(|claim| !claim.is_dry_run());
+        let enforced = self.0.claims.iter().filter(|claim| !claim.core.dry_run);
         enforced.map(Claim::delay).max().unwrap_or_default()
     }
 
@@ -40,7 +24,7 @@ impl Reservation {
     ///
     /// It takes effect whether or not the result is awaited.
     pub fn cancel(mut self) -> Cancellation {
-        Cancellation(self.0.cancel())
+        Cancellation(cancel(&mut self.0.claims, |_| true))
     }
 }
 

@@ -44,7 +44,7 @@ impl Claim<'_> {
             return None;
         }
         let step = Step { op, cost, patience: Patience::NONE, wants: Wants::Verdict };
-        if self.has_table() || self.answered_by == Counter::Fallback {
+        if self.core.table.is_some() || self.answered_by == Counter::Fallback {
             // On a copy, which keeps the first answer in the claim.
             self.clone().ask_table(step, &mut None);
             return Some(Settlement::Done(Ok(())));

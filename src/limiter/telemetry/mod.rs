@@ -16,7 +16,7 @@ use crate::{
     backend::local::{Growth, Table},
     error::Error,
     name::Name,
-    refusal::Reason,
+    refusal::{Reason, Refusal},
 };
 
 #[derive(Clone, Copy)]
@@ -32,12 +32,13 @@ enum Decision {
 #[derive(Clone)]
 pub(super) struct Telemetry {
     name: Name,
+    dry_run: bool,
     meters: Meters,
 }
 
 impl Telemetry {
-    pub(super) fn new(name: &Name) -> Self {
-        Self { name: name.clone(), meters: Meters::new(name) }
+    pub(super) fn new(name: &Name, dry_run: bool) -> Self {
+        Self { name: name.clone(), dry_run, meters: Meters::new(name) }
     }
 
     #[inline]
@@ -45,9 +46,9 @@ impl Telemetry {
         self.meters.decided(Decision::Admitted);
     }
 
-    pub(super) fn delayed(&self, wait: Duration, dry_run: bool) {
+    pub(super) fn delayed(&self, wait: Duration) {
         let limiter = self.name.as_str();
-        if dry_run {
+        if self.dry_run {
             self.meters.decided(Decision::WouldDelay);
             tracing::info!(target: "tower_weir", limiter, ?wait, "would delay");
         } else {
@@ -57,15 +58,21 @@ impl Telemetry {
         }
     }
 
-    pub(super) fn refused(&self, reason: Reason, retry_after: Option<Duration>, dry_run: bool) {
+    pub(super) fn refused(&self, reason: Reason, retry_after: Option<Duration>) {
         let limiter = self.name.as_str();
-        if dry_run {
+        if self.dry_run {
             self.meters.decided(Decision::WouldRefuse);
             tracing::info!(target: "tower_weir", limiter, ?reason, ?retry_after, "would refuse");
         } else {
             self.meters.decided(Decision::Refused);
             tracing::debug!(target: "tower_weir", limiter, ?reason, ?retry_after, "refused");
         }
+    }
+
+    /// Reports `refusal`, and gives it back unless this is a dry run.
+    pub(super) fn enforce(&self, refusal: Refusal) -> Result<(), Refusal> {
+        self.refused(refusal.reason(), refusal.retry_after());
+        if self.dry_run { Ok(()) } else { Err(refusal) }
     }
 
     /// Counts a permit for as long as the guard lives.
