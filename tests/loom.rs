@@ -3,7 +3,7 @@
 //! A lost wake-up shows as a deadlock, which loom reports.
 #![cfg(weir_loom)]
 
-use std::{pin::Pin, sync::Arc};
+use std::{pin::Pin, sync::Arc, time::Duration};
 
 use futures_util::FutureExt;
 use loom::{
@@ -170,5 +170,22 @@ fn a_full_table_accounts_for_every_key_that_it_evicts_during_decisions() {
         assert_eq!(backend.keys_held(), 1);
         // A spent key gets in again only if it was evicted.
         assert_eq!(admitted.iter().sum::<u64>(), backend.evictions());
+    });
+}
+
+#[test]
+fn of_two_requests_that_race_for_two_rules_one_pays_for_both_or_neither_pays() {
+    model(|| {
+        let [user, sku] = ["user", "sku"]
+            .map(|name| RateLimiter::builder(name, Rate::per_hour(1)).backend(backend(9)).build());
+        let requests = [[&user, &sku], [&sku, &user]].map(|rules| {
+            let turn = RateLimiter::reserve_all(rules.map(|rule| (rule, KEY)), 1, Duration::ZERO);
+            spawn(move || block_on(turn).is_ok())
+        });
+        let admitted: u64 = requests.map(|request| u64::from(request.join().unwrap())).iter().sum();
+
+        for limiter in [user, sku] {
+            assert_eq!(block_on(limiter.peek(KEY)).unwrap().remaining() + admitted, 1);
+        }
     });
 }

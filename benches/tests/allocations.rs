@@ -6,9 +6,10 @@ use std::{alloc::System, convert::Infallible, time::Duration};
 use axum::body::Body;
 use http::{Request, Response, StatusCode};
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
-use tower::{Layer, Service};
+use tower::{Layer, Service, service_fn};
 use tower_weir::{
-    ConcurrencyLayer, ConcurrencyLimiter, QuotaHeaders, Rate, RateLimitLayer, RateLimiter, Rule,
+    ConcurrencyLayer, ConcurrencyLimiter, LocalBackend, Quota, QuotaHeaders, Rate, RateLimitLayer,
+    RateLimiter, Rule,
 };
 use tower_weir_benches::{
     at_once, roomy_quota,
@@ -47,11 +48,22 @@ fn main() {
         admitted(RateLimitLayer::all([by_header(), by_header(), Rule::global(roomy_quota())])),
         0
     );
+    assert_eq!(admitted(RateLimitLayer::all((0..8).map(|_| by_header())).wait()), 0);
+    let plan = Rate::per_day(1_000).calendar_window();
+    assert_eq!(admitted(RateLimitLayer::all([by_header().quota(move |_| Some(plan))])), 0);
     assert_eq!(allocations_through(ConcurrencyLayer::global(1), StatusCode::OK), 0);
     // Two of these are the response's header map.
     assert_eq!(admitted(by_address().quota_headers(QuotaHeaders::Draft12)), 4);
     let spent = RateLimitLayer::new(Rate::per_minute(1), |req| req.client_ip());
     assert_eq!(allocations_through(spent, StatusCode::TOO_MANY_REQUESTS), 4);
+    let spent = Rule::new(Rate::per_minute(1), |req| req.client_ip());
+    let impatient = RateLimitLayer::all([by_header(), spent]).wait_up_to(Duration::from_secs(1));
+    assert_eq!(allocations_through(impatient, StatusCode::TOO_MANY_REQUESTS), 4);
+
+    let any_request = RateLimiter::new("any", roomy_quota()).layer(|key: &u32| *key);
+    let mut service = any_request.layer(service_fn(async |_| Ok::<_, Infallible>(())));
+    at_once(service.call(1)).unwrap();
+    assert_eq!(allocations(|| at_once(service.call(1)).unwrap()), 0);
 
     let rate = Rate::per_hour(100);
     let key = "a-key-as-long-as-a-uuid-with-dashes!";
@@ -66,6 +78,20 @@ fn main() {
             0,
             "{quota}"
         );
+    }
+    // A count that needed a box would take one allocation for each key, not one for each growth.
+    for text in [
+        "1,000,003/30day",
+        "1,073,741,824/day",
+        "7/s pay-later",
+        "999,999,999,999/100day fixed",
+        "1000/30day calendar offset=16h",
+    ] {
+        let backend = LocalBackend::builder().max_keys(1_000).build();
+        let quota: Quota = text.parse().unwrap();
+        let limiter = RateLimiter::builder("rows", quota).backend(backend).build();
+        let fill = || (0..1_000).for_each(|key| at_once(limiter.try_acquire(key)).unwrap());
+        assert!(allocations(fill) < 50, "{quota}");
     }
     let slots = ConcurrencyLimiter::new("direct", 1);
     drop(at_once(slots.acquire(key)));

@@ -11,6 +11,7 @@ mod failure;
 mod governor;
 mod keys;
 mod metrics;
+mod namesakes;
 mod permits;
 mod readiness;
 mod refusals;

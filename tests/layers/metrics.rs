@@ -111,3 +111,19 @@ async fn a_remote_backends_time_and_failures_are_recorded() {
     ];
     assert_shows(&recorder, &expected);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_dry_run_counts_whom_it_would_delay_and_no_wait() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let _installed = set_default_local_recorder(&recorder);
+    let trial = RateLimiter::builder("trial", Rate::per_minute(1).queue(2)).dry_run(true).build();
+    statuses(&app(RateLimitLayer::global(trial)), ["/"; 4].map(to)).await;
+    let expected = [
+        r#"weir_decisions_total{limiter="trial",outcome="admitted"} 1"#,
+        r#"weir_decisions_total{limiter="trial",outcome="would_delay"} 2"#,
+        r#"weir_decisions_total{limiter="trial",outcome="would_refuse"} 1"#,
+    ];
+    assert_shows(&recorder, &expected);
+    let scrape = recorder.handle().render();
+    assert!(!scrape.contains("delayed") && !scrape.contains("weir_wait_seconds"), "{scrape}");
+}

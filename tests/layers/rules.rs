@@ -84,6 +84,27 @@ async fn a_requests_quota_comes_after_its_keys_and_before_the_limiters() {
     assert_eq!(passing("a", "yes").await, 2, "an upgrade keeps what was used");
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_plans_count_outlives_a_call_under_the_limiters_own_algorithm() {
+    let limiter = RateLimiter::new("api", Rate::per_hour(100));
+    let rule = Rule::new(&limiter, by_user).quota(|_| Some(Rate::per_hour(20).fixed_window()));
+    let app = app(RateLimitLayer::all([rule]));
+    assert_eq!(statuses(&app, ["alice"; 5].map(from_user)).await, [200; 5]);
+    limiter.try_acquire("alice").await.unwrap();
+    let later = statuses(&app, ["alice"; 30].map(from_user)).await;
+    assert_eq!(later.iter().filter(|status| **status == 200).count(), 15);
+}
+
+#[tokio::test]
+async fn more_rules_than_fit_on_the_stack_are_all_or_nothing_too() {
+    let limiters: Vec<_> = (0..20)
+        .map(|index| RateLimiter::new(format!("{index}"), Rate::per_day(22 - index)))
+        .collect();
+    let app = app(RateLimitLayer::all(limiters.iter().map(Rule::global)));
+    assert_eq!(statuses(&app, ["/"; 5].map(to)).await, [200, 200, 200, 429, 429]);
+    assert_eq!(limiters[0].peek(Key::SHARED).await.unwrap().remaining(), 19);
+}
+
 #[tokio::test]
 async fn an_exempt_request_passes_its_rule_uncounted_but_not_the_others() {
     let is_staff = |req: &mut Head| by_user(req) == Some("staff".into());

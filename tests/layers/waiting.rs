@@ -2,10 +2,13 @@
 
 use axum::{Router, routing::get};
 use futures_util::future::join_all;
-use tokio::time::{sleep, timeout};
-use tower_weir::{ConcurrencyLayer, Rate, RateLimitLayer, RateLimiter, Rule};
+use tokio::time::{Instant, sleep, timeout};
+use tower_weir::{ConcurrencyLayer, Key, Rate, RateLimitLayer, RateLimiter, Rule};
 
-use crate::support::{app, ms, send, to};
+use crate::{
+    remote::Remote,
+    support::{app, by_user, from_user, ms, send, to},
+};
 
 /// The status and the milliseconds of each of `count` requests that arrive together.
 async fn volley(app: &Router, count: usize) -> Vec<(u16, u128)> {
@@ -43,6 +46,50 @@ async fn under_several_rules_a_request_waits_for_the_slowest_and_only_in_a_queue
     assert_eq!(volley(&spaced, 4).await, [(200, 0), (200, 500), (200, 1_000), (200, 1_500)]);
     assert_eq!(volley(&hourly, 4).await, [(200, 0), (200, 500), (200, 1_000), (429, 1_500)]);
     assert_eq!(volley(&hourly, 1).await, [(429, 0)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn requests_that_one_rule_held_back_still_go_at_the_pace_of_the_other() {
+    let (paced, bytes) = (Rate::per_second(1).burst(1), Rate::per_second(100).pay_later());
+    let remote = |name, quota| RateLimiter::builder(name, quota).backend(Remote::default()).build();
+    for (paced, bytes) in [
+        (RateLimiter::new("paced", paced), RateLimiter::new("bytes", bytes)),
+        (remote("paced", paced), remote("bytes", bytes)),
+    ] {
+        let size = Rule::global(bytes).cost(|req| req.uri.query().unwrap().parse().unwrap());
+        let (app, start) =
+            (app(RateLimitLayer::all([Rule::global(paced), size]).wait()), Instant::now());
+        let goes_at = async |second: u64| {
+            sleep(ms(1_000 * second)).await;
+            let answer = send(&app, to(if second == 0 { "/?1100" } else { "/?1" })).await;
+            (answer.status, start.elapsed().as_millis())
+        };
+        let expected = [0, 10, 11, 12, 13, 14, 15, 16, 17, 18].map(|second| (200, second * 1_000));
+        assert_eq!(join_all((0..10).map(goes_at)).await, expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_waits_for_its_own_key_delays_nobody_else() {
+    let rules = [Rule::new(Rate::per_minute(1), by_user), Rule::global(Rate::per_second(1))];
+    let app = app(RateLimitLayer::all(rules).wait());
+    assert_eq!(send(&app, from_user("pushy")).await.took, ms(0));
+    let pushy = [(); 20].map(|()| tokio::spawn(send(&app, from_user("pushy"))));
+    sleep(ms(1_000)).await;
+    assert_eq!(send(&app, from_user("patient")).await.took, ms(0));
+    assert_eq!(join_all(pushy).await.pop().unwrap().unwrap().took, ms(20 * 60_000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cost_that_always_waits_is_told_to_retry_when_the_longest_wait_is_used_up() {
+    let slow = RateLimiter::new("slow", Rate::new(1, ms(3_000)));
+    let queued = Rule::global(RateLimiter::new("queued", Rate::per_second(1).queue(5))).cost(|_| 3);
+    let app = app(RateLimitLayer::all([Rule::global(&slow), queued]).wait_up_to(ms(4_000)));
+    slow.try_acquire(Key::SHARED).await.unwrap();
+    let refused = send(&app, to("/")).await;
+    assert_eq!((refused.took, refused.header("retry-after")), (ms(3_000), Some("2")));
+    assert_eq!(refused.json()["limit"], "queued");
+    assert_eq!(send(&app, to("/")).await.took, ms(2_000), "its turn under the other came back");
 }
 
 #[tokio::test(start_paused = true)]

@@ -74,7 +74,7 @@ fn a_key_that_had_refilled_starts_afresh() {
 }
 
 #[test]
-fn a_key_whose_algorithm_changes_starts_afresh() {
+fn a_key_starts_afresh_under_a_new_algorithm_and_keeps_its_count_under_the_old() {
     let distinct = &EVERY_ALGORITHM[3..];
     for before in distinct {
         for after in distinct.iter().filter(|after| *after != before) {
@@ -82,6 +82,8 @@ fn a_key_whose_algorithm_changes_starts_afresh() {
             bench.passes(20);
             set(&bench, after);
             assert_eq!(bench.passes(20), quota(after).capacity(), "{before} to {after}");
+            set(&bench, before);
+            assert_eq!(bench.passes(20), 0, "{before} to {after} and back");
         }
     }
 }
@@ -134,5 +136,20 @@ fn a_reset_forgets_one_keys_count_and_keeps_its_quota() {
         at_once(bench.limiter.reset("alice")).unwrap();
         assert_eq!(bench.passes(20), quota(text).capacity(), "{text}");
         assert!(!bench.admits("bob"), "{text}");
+    }
+}
+
+#[tokio::test]
+async fn thousands_of_keys_keep_their_own_quotas_while_others_are_cleared() {
+    let limiter = Bench::new("1/min").limiter;
+    for key in 0..20_000 {
+        limiter.set_quota_for(key, Rate::per_minute(key + 2)).await.unwrap();
+    }
+    for key in (0..20_000).filter(|key| key % 10 != 0) {
+        limiter.clear_quota_for(key).await.unwrap();
+    }
+    for key in 0..30_000 {
+        let expected = if key < 20_000 && key % 10 == 0 { key + 2 } else { 1 };
+        assert_eq!(limiter.peek(key).await.unwrap().remaining(), expected, "{key}");
     }
 }

@@ -6,6 +6,7 @@ mod changes;
 mod concurrency;
 mod eviction;
 mod keys;
+mod logs;
 mod quota_text;
 mod reservations;
 mod set_up;

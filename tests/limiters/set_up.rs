@@ -96,3 +96,14 @@ fn a_zero_period_in_code_panics() {
 fn a_wrong_name_in_code_panics() {
     ConcurrencyLimiter::new("", 1);
 }
+
+#[tokio::test]
+async fn a_refusal_holds_the_whole_name_whatever_its_length() {
+    for length in [1, 23, 24, 25, 128] {
+        let name = format!("{} ", "n".repeat(length - 1));
+        let limiter = RateLimiter::new(&name, Rate::per_day(0));
+        let refusal = limiter.try_acquire("k").await.unwrap_err();
+        drop(limiter);
+        assert_eq!(refusal.clone().limiter(), name);
+    }
+}

@@ -68,3 +68,32 @@ fn from_the_time_it_goes_idle_and_no_sooner_a_state_decides_as_a_new_one() {
         }
     }
 }
+
+#[test]
+fn a_state_with_a_count_for_every_algorithm_comes_back_from_its_bytes() {
+    let mut state = State::new();
+    for text in EVERY_ALGORITHM {
+        quota(text).step(&mut state, START, 1, Duration::MAX);
+    }
+    assert_eq!(State::from_bytes(&state.to_bytes()).as_ref(), Some(&state));
+    assert_eq!(state.idle_at(), START + secs(1));
+
+    let bucket = used_states().next().unwrap().1.to_bytes();
+    assert_eq!(State::from_bytes(&[&bucket[..], &bucket].concat()), None);
+}
+
+/// In the first release's layout, 7 of 10 a minute are taken.
+#[test]
+fn the_bytes_of_the_first_release_give_the_right_decisions() {
+    let (start, minute) = (START.as_nanos() as u64, 60_000_000_000);
+    for (text, words) in [
+        ("10/min", &[1, start, 42_000_000_000, 0, 1, 6_000_000_000, 0][..]),
+        ("10/min fixed", &[4, start + 1_000_000_000, start, minute, u64::MAX, 7, 0]),
+        ("10/min sliding", &[5, start, minute, 0, start, 7]),
+    ] {
+        let bytes: Vec<_> = words.iter().copied().flat_map(u64::to_le_bytes).collect();
+        let mut state = State::from_bytes(&bytes).unwrap();
+        let mut ask = || quota(text).step(&mut state, START + secs(1), 1, Duration::ZERO);
+        assert_eq!((0..9).filter(|_| ask() == Verdict::Go(Duration::ZERO)).count(), 3, "{text}");
+    }
+}

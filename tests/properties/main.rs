@@ -16,6 +16,7 @@ mod edges;
 mod history;
 mod player;
 mod rate;
+mod rules;
 mod state;
 
 use std::{env, ops::Range, time::Duration};

@@ -49,7 +49,11 @@ pub struct Player {
 
 impl Player {
     pub fn new(plan: Plan) -> Self {
-        Self::on(plan, |clock| LocalBackend::builder().max_keys(1_000).clock(clock).build())
+        Self::holding(1_000, plan)
+    }
+
+    pub fn holding(max_keys: usize, plan: Plan) -> Self {
+        Self::on(plan, |clock| LocalBackend::builder().max_keys(max_keys).clock(clock).build())
     }
 
     pub fn on<B: RateBackend>(plan: Plan, backend: impl FnOnce(ManualClock) -> B) -> Self {

@@ -15,7 +15,14 @@ fn each_turn(
     history: &History,
     property: impl Fn(&Player, Request, Entry, &[Entry]) -> Result<(), String>,
 ) -> Result<(), String> {
-    let mut player = Player::new(history.plan);
+    each_turn_of(Player::new(history.plan), history, property)
+}
+
+fn each_turn_of(
+    mut player: Player,
+    history: &History,
+    property: impl Fn(&Player, Request, Entry, &[Entry]) -> Result<(), String>,
+) -> Result<(), String> {
     for &event in &history.events {
         if let (Event::Reserve(request), Some(Ok(_))) = (event, player.play(event)) {
             let (turn, earlier) = player.books.split_last().unwrap();
@@ -26,7 +33,14 @@ fn each_turn(
 }
 
 fn stays_within_its_bound(history: &History) -> Result<(), String> {
-    each_turn(history, |player, _, turn, earlier| bounds::holds(player.plan, earlier, turn))
+    // In the smaller table, a log is as coarse as can be.
+    [1_000, 1].into_iter().try_for_each(|max_keys| {
+        each_turn_of(
+            Player::holding(max_keys, history.plan),
+            history,
+            |player, _, turn, earlier| bounds::holds(player.plan, earlier, turn),
+        )
+    })
 }
 
 #[test]

@@ -1,13 +1,16 @@
 //! What a key's state survives.
 
-use std::{sync::Mutex, time::Duration};
+use std::{convert::Infallible, sync::Mutex, time::Duration};
 
+use http::{Request, Response};
+use tower::{Layer, ServiceExt, service_fn};
 use tower_weir::{
-    Clock, ManualClock,
+    Clock, Key, ManualClock, QuotaHeaders, RateLimitLayer, Rule,
     backend::{Outcome, RateBackend, RateRequest, Reply, State},
 };
 
 use crate::{
+    at_once,
     history::{Event, Mix, check},
     player::Player,
 };
@@ -67,4 +70,42 @@ fn a_keys_time_stands_still_while_the_clock_is_behind() {
         ensure!(stands_still, "{before:?} became {after:?}");
         Ok(())
     });
+}
+
+/// A request that asks for quota headers takes the full step, and any other may take a short cut.
+#[test]
+fn the_short_cuts_decide_as_the_full_step_does() {
+    let refusal_in_full = |player: &Player, cost| {
+        let layer = RateLimitLayer::all([Rule::global(&player.limiter).cost(move |_| cost)])
+            .wait_up_to(Duration::ZERO)
+            .quota_headers(QuotaHeaders::Draft12)
+            .on_refusal(|refusal, _| {
+                Response::builder().extension(refusal.clone()).body(String::new()).unwrap()
+            });
+        let service = layer.layer(service_fn(async |_| Ok::<_, Infallible>(Response::new(()))));
+        at_once(service.oneshot(Request::new(()))).unwrap().extensions_mut().remove()
+    };
+    check(Mix::QuotaChanges, |history| {
+        let (mut short, mut full) = (Player::new(history.plan), Player::new(history.plan));
+        for (index, &event) in history.events.iter().enumerate() {
+            match event {
+                Event::Reserve(request) if index % 4 > 0 => {
+                    let got = at_once(short.limiter.try_acquire_many(Key::SHARED, request.cost));
+                    let expected = refusal_in_full(&full, request.cost);
+                    ensure!(got.err() == expected, "{request:?} should get {expected:?}");
+                }
+                Event::Wait(time) if index % 5 == 0 => {
+                    [&short, &full].iter().for_each(|it| it.clock.set(it.clock.now() - time));
+                }
+                _ => ensure_alike(short.play(event), full.play(event))?,
+            }
+            ensure_alike(short.budget(), full.budget())?;
+        }
+        Ok(())
+    });
+}
+
+fn ensure_alike<T: PartialEq + std::fmt::Debug>(got: T, expected: T) -> Result<(), String> {
+    ensure!(got == expected, "{got:?} instead of {expected:?}");
+    Ok(())
 }

@@ -75,6 +75,25 @@ async fn every_counter_expires_soon_after_it_stops_mattering() {
 }
 
 #[tokio::test]
+async fn a_counter_of_several_algorithms_lives_as_long_as_the_longest_and_then_is_one_again() {
+    let (server, clock) = (RedisServer::start(), ManualClock::new());
+    let backend = RedisBackend::builder(server.url()).clock(clock.clone()).build().unwrap();
+    let (name, brief) = ("weir:1:rate:{mixed:k}", rate(&backend, "mixed", "1/s"));
+    for (text, kind) in [("1/day fixed", "string"), ("1/day sliding", "list")] {
+        assert_eq!(passes(&rate(&backend, "mixed", text), "k", 1).await, 1);
+        clock.advance(millis(1_000));
+        assert_eq!(passes(&brief, "k", 2).await, 1);
+        assert_eq!((keys(&server), server.cli(&["TYPE", name])), (vec![name.into()], kind.into()));
+        assert!(server.cli(&["TTL", name]).parse::<u64>().unwrap() > 86_400, "{text}");
+
+        clock.advance(millis(86_400_000));
+        assert_eq!(passes(&brief, "k", 2).await, 1);
+        assert_eq!(server.cli(&["STRLEN", name]), "57", "{text}");
+        assert!(server.cli(&["TTL", name]).parse::<u64>().unwrap() < 100, "{text}");
+    }
+}
+
+#[tokio::test]
 async fn every_key_of_a_semaphore_expires() {
     let server = RedisServer::start();
     let pool = slots(&node(server.url()), "life", 1);

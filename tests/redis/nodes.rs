@@ -10,7 +10,7 @@ use tower_weir::{Key, LocalBackend, RateLimitLayer, RateLimiter, Rule, redis::Re
 
 use crate::{
     redis_server::{RedisCluster, RedisServer},
-    support::{calls, keys, millis, node, passes, quota, rate, slots, within},
+    support::{Logs, calls, keys, millis, node, passes, quota, rate, slots, within},
 };
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -22,6 +22,13 @@ async fn two_nodes_share_one_budget() {
     let decisions = join_all((0..2_000).map(|buyer| nodes[buyer % 2].try_acquire(1))).await;
     assert_eq!(decisions.iter().flatten().count(), 50);
     assert!(calls(&server, "evalsha") < 100, "calls that gather go out together");
+}
+
+#[test]
+fn limiters_of_one_name_and_two_rates_on_one_backend_get_a_warning() {
+    let (logs, backend) = (Logs::capture(), node("redis://127.0.0.1:1"));
+    let _live = ["1/h", "1/h burst=5", "100/s", "100/s"].map(|text| rate(&backend, "api", text));
+    assert_eq!(logs.text().matches("two limiters of one name").count(), 1);
 }
 
 /// Paused time is the one clock that a test can set for a node without handing it to the backend.

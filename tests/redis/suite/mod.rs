@@ -1,6 +1,7 @@
 //! One suite that every backend has to pass: this process, one Redis, and a cluster of three.
 
 mod rates;
+mod rules;
 mod slots;
 
 use std::pin::Pin;
@@ -39,7 +40,10 @@ async fn run<B: Backend>(make: impl Fn(&str, ManualClock) -> B) {
         rates::a_refusal_by_one_limiter_costs_nothing_under_another,
         rates::limiters_and_unusual_keys_never_mix,
         rates::a_changed_algorithm_starts_afresh,
+        rates::a_count_outlives_requests_under_other_algorithms,
+        rates::a_sliding_refund_reaches_past_4096_grants,
         rates::a_clock_that_jumps_gains_one_burst_at_most,
+        rules::only_the_slowest_is_booked_and_the_others_are_charged_at_its_turn,
         slots::thirty_tasks_share_ten_slots,
         slots::waiters_enter_in_the_order_they_came,
         slots::the_queue_is_bounded_and_a_wait_ends,

@@ -249,3 +249,45 @@ pub async fn a_clock_that_jumps_gains_one_burst_at_most(backend: impl Backend, c
         assert_eq!(passes(&limiter, "k", 9).await, at_once, "{text}");
     }
 }
+
+pub async fn a_count_outlives_requests_under_other_algorithms(
+    backend: impl Backend,
+    clock: ManualClock,
+) {
+    let (plan, own) = (rate(&backend, "mixed", "20/h fixed"), rate(&backend, "mixed", "100/h"));
+    assert_eq!((passes(&plan, "k", 5).await, passes(&own, "k", 1).await), (5, 1));
+    assert_eq!((passes(&plan, "k", 30).await, passes(&own, "k", 200).await), (15, 99));
+
+    let families = &ALGORITHMS[2..];
+    for first in 0..families.len() {
+        let in_turn = || families.iter().cycle().skip(first).take(families.len());
+        let (key, mut passed) = (first.to_string(), [0; 6]);
+        for _ in 0..6 {
+            for (index, (text, _)) in in_turn().enumerate() {
+                passed[index] += passes(&rate(&backend, "all", text), &key, 1).await;
+            }
+        }
+        assert!(in_turn().map(|(_, at_once)| *at_once).eq(passed), "{first}: {passed:?}");
+    }
+    rate(&backend, "all", "5/min").reset("0").await.unwrap();
+    clock.advance(Duration::from_nanos(1));
+    for (text, at_once) in families {
+        assert_eq!(passes(&rate(&backend, "all", text), "0", 6).await, *at_once, "{text}");
+    }
+}
+
+pub async fn a_sliding_refund_reaches_past_4096_grants(backend: impl Backend, clock: ManualClock) {
+    let limiter = rate(&backend, "reach", "100000/min sliding");
+    for (later, comes_back) in [(300, 50_000), (4_096, 50_000), (4_097, 0)] {
+        let large = limiter.reserve(later, 50_000, Duration::ZERO).await.unwrap();
+        for _ in 0..later {
+            clock.advance(millis(1));
+            limiter.try_acquire(later).await.unwrap();
+        }
+        large.cancel().await;
+        let remaining = async || limiter.peek(later).await.unwrap().remaining();
+        assert_eq!(remaining().await, 50_000 - later + comes_back);
+        clock.advance(MINUTE - millis(100));
+        assert_eq!(remaining().await, 100_000 - 100, "the later grants keep their times");
+    }
+}
