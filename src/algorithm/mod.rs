@@ -20,10 +20,9 @@ mod warm_up;
 mod window;
 
 pub use budget::Budget;
-#[cfg(any(feature = "governor", feature = "redis"))]
-pub(crate) use ledger::Mark;
 pub(crate) use log::SHORTEST_LOG_BYTES;
 pub(crate) use op::{Op, Patience, Step, Wants};
-pub(crate) use outcome::Receipt;
 pub use outcome::{Outcome, Verdict};
 pub use state::State;
+#[cfg(any(feature = "governor", feature = "redis"))]
+pub(crate) use {ledger::Mark, outcome::Receipt};

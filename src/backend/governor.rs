@@ -1,6 +1,12 @@
 //! Counting with the `governor` crate's keyed limiter.
 
-use std::{collections::HashMap, fmt, num::NonZeroU32, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    fmt,
+    num::NonZeroU32,
+    sync::{Arc, PoisonError, RwLock},
+    time::Duration,
+};
 
 use governor::{
     clock::Clock as _, middleware::StateInformationMiddleware, nanos::Nanos,
@@ -14,11 +20,7 @@ use crate::{
     error::Error,
     key::Fingerprint,
     quota::{Algorithm, MAX_NANOS, Quota, Rate, SECOND, invalid},
-    sync::{
-        RwLock,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-        read, write,
-    },
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
 const MAX_KEYS: usize = 1_000_000;
@@ -92,11 +94,13 @@ impl GovernorBackend {
     }
 
     fn limiter_for(&self, quota: &Quota) -> Result<Arc<Counted>, Error> {
-        if let Some(counted) = read(&self.limiters).get(quota) {
-            return Ok(Arc::clone(counted));
+        let known =
+            self.limiters.read().unwrap_or_else(PoisonError::into_inner).get(quota).cloned();
+        if let Some(counted) = known {
+            return Ok(counted);
         }
         let theirs = to_governor(quota)?;
-        let mut limiters = write(&self.limiters);
+        let mut limiters = self.limiters.write().unwrap_or_else(PoisonError::into_inner);
         if limiters.len() >= MAX_QUOTAS {
             return Err(cannot(&format!("hold more than {MAX_QUOTAS} different quotas")));
         }
@@ -118,7 +122,7 @@ impl GovernorBackend {
             counted.limiter.retain_recent();
             if counted.limiter.len() > MAX_KEYS {
                 tracing::warn!(target: "tower_weir", %quota, "the governor backend is full, and forgets all its keys");
-                write(&self.limiters).remove(quota);
+                self.limiters.write().unwrap_or_else(PoisonError::into_inner).remove(quota);
             }
         }
     }

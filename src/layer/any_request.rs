@@ -110,7 +110,7 @@ impl<Request> AnyRequestLayer<Request> {
                     Next::Go => Ok(Ok(Permit::UNCOUNTED)),
                     Next::Refuse(_) => Ok(Err(claims[0].refusal())),
                     next => {
-                        let mut booking = Booking::new([claims[0].detached()], Some(next));
+                        let mut booking = Booking::new([claims[0].detached()].into(), Some(next));
                         Err(Box::pin(
                             async move { booking.finish().await.map(|()| Permit::UNCOUNTED) },
                         ))

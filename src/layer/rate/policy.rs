@@ -117,9 +117,9 @@ impl LayerPolicy {
         match decide(claims, 0) {
             Next::Go => Ruling::Admit(if tells { self.admit(claims, head) } else { None }),
             Next::Refuse(at) => Ruling::Answer(self.refuse(&claims[at].refusal(), claims, head)),
-            next => {
-                Ruling::Later(Booking::new(claims.iter().map(Claim::detached), Some(next)).into())
-            }
+            next => Ruling::Later(
+                Booking::new(claims.iter().map(Claim::detached).collect(), Some(next)).into(),
+            ),
         }
     }
 

@@ -53,6 +53,6 @@ impl<K: Into<Key>> Future for Admission<'_, K> {
 
 #[inline(never)]
 fn go_on(claims: [Claim<'_>; 1], next: Next) -> BoxFuture<'_, Result<(), Refusal>> {
-    let mut booking = Booking::new(claims, Some(next));
+    let mut booking = Booking::new(claims.into(), Some(next));
     Box::pin(async move { booking.finish().await })
 }

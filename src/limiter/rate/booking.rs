@@ -10,17 +10,18 @@ use super::{
 };
 use crate::{algorithm::Wants, clock::nanos, refusal::Refusal};
 
-/// The claims of one request. If it is dropped before the request goes, they are refunded.
+/// The claims of one request. If it is dropped before it is over, they are refunded.
 pub(crate) struct Booking<'a> {
     pub(crate) claims: SmallVec<[Claim<'a>; 1]>,
     /// `None` if nobody has been asked yet.
     next: Option<Next>,
-    has_gone: bool,
+    is_over: bool,
 }
 
 impl<'a> Booking<'a> {
-    pub(crate) fn new(claims: impl IntoIterator<Item = Claim<'a>>, next: Option<Next>) -> Self {
-        Self { claims: claims.into_iter().collect(), next, has_gone: false }
+    #[inline]
+    pub(crate) fn new(claims: SmallVec<[Claim<'a>; 1]>, next: Option<Next>) -> Self {
+        Self { claims, next, is_over: false }
     }
 
     /// Each wait books one more limiter, so a request waits at most once for each.
@@ -30,20 +31,23 @@ impl<'a> Booking<'a> {
         loop {
             next = match next {
                 Next::Go => {
-                    self.has_gone = true;
+                    self.is_over = true;
                     return Ok(());
                 }
                 Next::Refuse(index) => {
                     let refusal = claims[index].refusal();
                     // Awaited, so that a client who comes straight back finds the budget as it was.
                     // A refund that fails refuses too much for a while, which is the safe side.
-                    let _ = Settlement::all_finished(cancel(claims, |_| true)).await;
+                    if claims.len() > 1 {
+                        let _ = Settlement::all_finished(cancel(claims, |_| true)).await;
+                    }
+                    self.is_over = true;
                     return Err(refusal);
                 }
                 // With no other limiter to hear first, one call both asks and books.
-                Next::Ask(_) if matches!(claims, [only] if only.sleeps) => Next::Book(0),
+                Next::Ask(_) if matches!(claims, [only] if only.is_pending()) => Next::Book(0),
                 Next::Ask(answer) => {
-                    let answer = remote::ask_all(claims, answer).await;
+                    let answer = Box::pin(remote::ask_all(claims, answer)).await;
                     if answer != Answer::Go {
                         let refunds = cancel(claims, |stage| stage == Stage::Charged);
                         let _ = Settlement::all_finished(refunds).await;
@@ -89,7 +93,7 @@ pub(super) fn cancel(claims: &mut [Claim<'_>], is_due: fn(Stage) -> bool) -> Vec
 
 impl Drop for Booking<'_> {
     fn drop(&mut self) {
-        if !self.has_gone {
+        if !self.is_over {
             cancel(&mut self.claims, |_| true);
         }
     }

@@ -147,11 +147,12 @@ impl Attempt {
     pub(super) fn start(claim: &Claim<'_>, waited: u64) -> (Step, Self) {
         let left =
             Patience { nanos: claim.patience.nanos.saturating_sub(waited), ..claim.patience };
-        let (place, patience) = claim.core.waiters.join(claim.fingerprint, left);
-        (
-            Step { op: Op::Take, patience, ..claim.step(true) },
-            Self { offered: claim.delay(), place },
-        )
+        let (place, patience) = match claim.sleeps {
+            true => claim.core.waiters.join(claim.fingerprint, left),
+            false => (None, left),
+        };
+        let step = Step { op: Op::Take, patience, ..claim.step(true) };
+        (step, Self { offered: claim.delay(), place })
     }
 
     pub(super) fn end(self, claim: &mut Claim<'_>, index: usize) -> Next {
@@ -159,7 +160,9 @@ impl Attempt {
             Verdict::Go(_) => {
                 claim.stage = Stage::Booked;
                 claim.report();
-                return Next::Sleep(index, claim.core.clock.steady_nanos(), self.place);
+                let sleep = || Next::Sleep(index, claim.core.clock.steady_nanos(), self.place);
+                // One that does not sleep is booked only where it is the request's only claim.
+                return if claim.sleeps { sleep() } else { Next::Go };
             }
             // The cost does fit. It is only that the request cannot wait so long any more.
             Verdict::Never if !self.offered.is_zero() && !claim.outcome.is_closed() => {

@@ -146,7 +146,7 @@ impl RateLimiter {
             let claim = limiter.claim(key.into(), cost, Patience::up_to(longest_wait));
             Claim { sleeps: false, wants: Wants::Receipt, ..claim.detached() }
         };
-        let mut booking = Booking::new(keys.into_iter().map(claim), None);
+        let mut booking = Booking::new(keys.into_iter().map(claim).collect(), None);
         async move { booking.finish().await.map(|()| Reservation(booking)) }
     }
 

@@ -34,6 +34,7 @@ async fn run<B: Backend>(make: impl Fn(&str, ManualClock) -> B) {
         rates::extreme_rates_hold,
         rates::a_cost_that_never_fits_and_a_closed_door_charge_nothing,
         rates::waiters_go_in_turn_and_the_last_one_is_refunded,
+        rates::a_reservation_takes_no_place_among_the_waiters,
         rates::many_callers_at_once_get_exactly_the_quota,
         rates::quotas_are_set_read_and_cleared,
         rates::a_reset_key_starts_afresh,

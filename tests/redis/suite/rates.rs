@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 use tower_weir::{Key, ManualClock, RateLimiter, Reason};
 
 use super::Backend;
-use crate::support::{millis, passes, quota, rate};
+use crate::support::{millis, passes, quota, rate, strict_rate};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -34,6 +34,14 @@ pub async fn every_algorithm_admits_what_it_says_remains(
         clock.advance(Duration::from_nanos(1));
         assert_eq!(passes(&limiter, "k", 1).await, 1, "{text}");
     }
+}
+
+pub async fn a_reservation_takes_no_place_among_the_waiters(backend: impl Backend, _: ManualClock) {
+    let limiter = strict_rate(&backend, "unslept", "1/min").max_waiters(0).build();
+    for turn in 0..3 {
+        assert_eq!(limiter.reserve("k", 1, MINUTE * 5).await.unwrap().delay(), MINUTE * turn);
+    }
+    assert_eq!(limiter.acquire("k").await.unwrap_err().reason(), Reason::TooManyWaiters);
 }
 
 /// Asked every millisecond. Refusals that this node remembers keep most of them from Redis.
