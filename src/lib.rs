@@ -20,17 +20,18 @@
 //! | around any other service | [`RateLimiter::layer`] | [`ConcurrencyLimiter::layer`] |
 //! | in your own code | [`RateLimiter`] | [`ConcurrencyLimiter`] |
 //!
-//! [`Rate`] lists the algorithms, and [`Head`] the ways to find a request's key.
+//! [`Rate`] lists the algorithms, and [`Head`] the ways to find a request's key. If requests have
+//! large bodies, add a [`DrainLayer`], so that a refused upload gets its answer.
 //!
 //! # Features
 //!
 //! | feature | default | adds |
 //! |---|---|---|
-//! | `axum` | yes | keys from path parameters, routes and `ConnectInfo` |
+//! | `axum` | yes | keys from path parameters, routes and `ConnectInfo`; a `Refusal` as a response |
 //! | `governor` | yes | a backend on the `governor` crate, and its quotas |
 //! | `redis` | | a backend that nodes share |
 //! | `redis-tls` | | `rediss://` URLs, with rustls |
-//! | `serde` | | `Quota` in configuration files |
+//! | `serde` | | `Quota` in configuration files, and `Budget` in responses |
 //! | `metrics` | | counters and gauges through the `metrics` facade |
 
 mod algorithm;
@@ -51,7 +52,8 @@ pub use clock::{Clock, ManualClock};
 pub use error::{Error, ErrorKind};
 pub use key::Key;
 pub use layer::{
-    concurrency::ConcurrencyLayer,
+    concurrency::{ConcurrencyLayer, SharedPermit},
+    drain::DrainLayer,
     head::{Head, TrustedProxies},
     rate::{Charge, Charges, QuotaHeaders, RateLimitLayer, Rule},
     selector::MissingKey,
@@ -70,6 +72,7 @@ pub mod service {
         any_request::{AnyRequestFuture, AnyRequestLayer, AnyRequestService},
         body::ResponseBody,
         concurrency::{ConcurrencyFuture, ConcurrencyService},
+        drain::{DrainBody, DrainService},
         into_limiter::{IntoConcurrencyLimiter, IntoRateLimiter},
         rate::{RateLimitFuture, RateLimitService},
     };
@@ -102,11 +105,13 @@ mod manual {
         algorithms = "../docs/algorithms.md",
         architecture = "../docs/architecture.md",
         comparison = "../docs/comparison.md",
+        concurrency = "../docs/concurrency.md",
         guarantees = "../docs/guarantees.md",
         keys = "../docs/keys.md",
         migrating = "../docs/migrating.md",
         observability = "../docs/observability.md",
         performance = "../docs/performance.md",
+        proxies = "../docs/proxies.md",
         redis = "../docs/redis.md",
         responses = "../docs/responses.md",
         seckill = "../docs/seckill.md",

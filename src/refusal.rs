@@ -6,12 +6,33 @@ use crate::name::{Label, Name};
 pub(crate) const RETRY_HINT: Duration = Duration::from_secs(1);
 
 /// A no: which limiter said it, why, and for how long. It never holds the key.
+///
+/// With the `axum` feature it is a response, the one that its limiter's kind of layer sends unless
+/// told. So a handler that calls a limiter can use `?`:
+///
+/// ```
+/// use axum::extract::State;
+/// use tower_weir::{RateLimiter, Refusal};
+///
+/// async fn remind(State(reminders): State<RateLimiter>, to: String) -> Result<String, Refusal> {
+///     reminders.try_acquire(to.to_lowercase()).await?;
+///     Ok(format!("reminded {to}"))
+/// }
+/// # let _: axum::Router<RateLimiter> = axum::Router::new().route("/", axum::routing::post(remind));
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Refusal {
     limiter: Label,
     reason: Reason,
     retry_after: Option<Duration>,
+    pub(crate) kind: LimitKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum LimitKind {
+    Rate,
+    Concurrency,
 }
 
 /// Why a request was refused.
@@ -35,14 +56,15 @@ pub enum Reason {
 }
 
 impl Refusal {
-    pub(crate) fn new(limiter: &Name, reason: Reason) -> Self {
+    pub(crate) fn of_concurrency(limiter: &Name, reason: Reason) -> Self {
         let passing = matches!(reason, Reason::Busy | Reason::TooManyWaiters | Reason::Unavailable);
-        Self { limiter: limiter.label(), reason, retry_after: passing.then_some(RETRY_HINT) }
+        let retry_after = passing.then_some(RETRY_HINT);
+        Self { limiter: limiter.label(), reason, retry_after, kind: LimitKind::Concurrency }
     }
 
     #[inline]
-    pub(crate) fn lasting(limiter: &Name, reason: Reason, retry_after: Option<Duration>) -> Self {
-        Self { limiter: limiter.label(), reason, retry_after }
+    pub(crate) fn of_rate(limiter: &Name, reason: Reason, retry_after: Option<Duration>) -> Self {
+        Self { limiter: limiter.label(), reason, retry_after, kind: LimitKind::Rate }
     }
 
     /// The name of the limiter that refused.

@@ -15,8 +15,8 @@ use tonic::{
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 use tower::ServiceExt;
 use tower_weir::{
-    ConcurrencyLayer, ConcurrencyLimiter, Head, Key, LocalBackend, ManualClock, Rate,
-    RateLimitLayer, RateLimiter,
+    ConcurrencyLayer, ConcurrencyLimiter, DrainLayer, Head, Key, LocalBackend, ManualClock,
+    MissingKey, QuotaHeaders, Rate, RateLimitLayer, RateLimiter, Rule,
 };
 
 type Client = HealthClient<tonic::transport::Channel>;
@@ -25,7 +25,11 @@ async fn serve(rate: RateLimitLayer, concurrency: ConcurrencyLayer) -> Client {
     let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap();
     let url = format!("http://{}", incoming.local_addr().unwrap());
     let (reporter, health) = tonic_health::server::health_reporter();
-    let server = Server::builder().layer(rate).layer(concurrency).add_service(health);
+    let server = Server::builder()
+        .layer(DrainLayer::new())
+        .layer(rate)
+        .layer(concurrency)
+        .add_service(health);
     tokio::spawn(async move {
         let _keeps_streams_open = reporter;
         server.serve_with_incoming(incoming).await
@@ -67,6 +71,46 @@ async fn the_pushback_fits_32_bits_and_is_negative_where_waiting_cannot_help() {
     for (rate, expected) in [(longest, "2147483647"), (Rate::per_second(0), "-1")] {
         let status = first_refusal(RateLimitLayer::global(limiter("api", rate))).await;
         assert_eq!((status.code(), pushback(&status)), (Code::ResourceExhausted, expected));
+    }
+}
+
+#[tokio::test]
+async fn a_spent_limit_further_out_puts_off_retry_after_and_the_pushback_alike() {
+    let slots = ConcurrencyLimiter::new("streams", 1);
+    let _taken = slots.acquire(Key::SHARED).await.unwrap();
+    for (inner, gap, expected) in [
+        (ConcurrencyLayer::global(&slots), 30_000, [Some("30"), Some("30000")]),
+        (ConcurrencyLayer::global(&slots), 1_500, [Some("2"), Some("1500")]),
+        (ConcurrencyLayer::global(&slots), 200, [Some("1"), Some("1000")]),
+        (ConcurrencyLayer::global(0), 30_000, [None, Some("-1")]),
+    ] {
+        let outer =
+            RateLimitLayer::global(limiter("api", Rate::new(1, Duration::from_millis(gap))));
+        let mut client = serve(outer.quota_headers(QuotaHeaders::Draft12), inner).await;
+        let status = check(&mut client).await.unwrap_err();
+        let retry_after = status.metadata().get("retry-after").map(|value| value.to_str().unwrap());
+        assert_eq!([retry_after, Some(pushback(&status))], expected);
+    }
+}
+
+#[tokio::test]
+async fn a_mistake_in_set_up_names_a_fix_that_works_with_tonic() {
+    type Find = fn(&mut Head) -> Option<Key>;
+    let by_peer: Find =
+        |req| Some(req.extensions.get::<TcpConnectInfo>()?.remote_addr()?.ip().into());
+    let cases: [(Find, _, Find); 2] = [
+        (|req| req.client_ip(), "TcpConnectInfo", by_peer),
+        (Head::route, "path()", |req| req.path()),
+    ];
+    for (mistaken, advice, fixed) in cases {
+        let layer = |find| {
+            let rule = Rule::new(Rate::per_day(1), find).on_missing_key(MissingKey::Pass);
+            RateLimitLayer::all([rule])
+        };
+        let status = first_refusal(layer(mistaken)).await;
+        let for_tonic = status.message().split_once("with tonic").unwrap().1;
+        assert!(status.code() == Code::Internal && for_tonic.contains(advice), "{status:?}");
+        assert_eq!(first_refusal(layer(fixed)).await.code(), Code::ResourceExhausted);
     }
 }
 

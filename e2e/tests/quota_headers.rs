@@ -5,14 +5,14 @@ use std::time::Duration;
 use axum::{
     Router,
     body::Body,
-    http::{HeaderMap, Request},
+    http::{HeaderMap, Request, StatusCode},
     response::IntoResponse,
     routing::get,
 };
 use sfv::{List, ListEntry, Parser};
 use tower::ServiceExt;
 use tower_weir::{
-    ConcurrencyLayer, Quota,
+    ConcurrencyLayer, ConcurrencyLimiter, Quota,
     QuotaHeaders::{self, Draft8, Draft12, XRateLimit},
     Rate, RateLimitLayer, RateLimiter, Rule,
 };
@@ -169,7 +169,7 @@ async fn the_trio_tells_of_the_limit_with_the_least_left_in_any_order() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_refusal_names_its_limit_and_retry_after_is_never_shorter_than_any_time_shown() {
+async fn a_refusals_retry_after_covers_the_limit_that_refused_and_every_spent_one() {
     let mut random = fastrand::Rng::with_seed(12);
     for algorithm in ["", "pay-later", "warm-up=9s", "fixed", "calendar", "sliding"] {
         let costly = rule("inner", &format!("7/20s {algorithm}")).cost(|_| 3);
@@ -180,13 +180,71 @@ async fn a_refusal_names_its_limit_and_retry_after_is_never_shorter_than_any_tim
         for _ in 0..200 {
             tokio::time::advance(Duration::from_millis(random.u64(..4_000))).await;
             let answer = fetch(&app).await;
-            let longest = answer.left().iter().map(|(_, _, seconds)| *seconds).max();
             if answer.0 == 429 {
+                let left = answer.left();
+                let spent = left.iter().filter(|(_, remaining, _)| *remaining == 0);
+                let longest = spent.chain(&left[..1]).map(|(_, _, seconds)| *seconds).max();
                 assert!(answer.number("retry-after") >= longest, "{algorithm}: {:?}", answer.1);
                 refusals += 1;
             }
         }
         assert!(refusals > 50, "{algorithm}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_retry_after_from_further_in_shortens_no_time() {
+    let busy = || {
+        Router::new()
+            .route("/", get(async || (StatusCode::SERVICE_UNAVAILABLE, [("retry-after", "2")])))
+    };
+    let no_slot = || home().layer(ConcurrencyLayer::global(ConcurrencyLimiter::new("none", 0)));
+    let spent = || home().layer(RateLimitLayer::global(Rate::new(1, Duration::from_secs(2))));
+    for (inner, retry_after) in
+        [(&busy as &dyn Fn() -> Router, Some(2)), (&no_slot, None), (&spent, Some(2))]
+    {
+        let second_answer = async |dialect| {
+            let app = inner().layer(layer(dialect, [rule("api", "1000/day fixed")]));
+            fetch(&app).await;
+            fetch(&app).await
+        };
+        let (trio, draft) = (second_answer(XRateLimit).await, second_answer(Draft12).await);
+        assert_eq!(trio.trio(), [1_000, 998, 86_400].map(Some));
+        assert_eq!(draft.left(), [item("api", 998, 86_400)]);
+        assert_eq!([trio.number("retry-after"), draft.number("retry-after")], [retry_after; 2]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_retry_after_of_ones_own_that_is_too_short_gives_way_to_the_true_time() {
+    let hasty = layer(Draft12, [rule("api", "5/day fixed").cost(|_| 3)])
+        .on_refusal(|_, _| [("retry-after", "2")].into_response());
+    let app = home().layer(hasty);
+    fetch(&app).await;
+    let refused = fetch(&app).await;
+    assert_eq!(refused.left(), [item("api", 2, 86_400)]);
+    assert_eq!(refused.number("retry-after"), Some(86_400));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_name_in_a_refusals_body_means_no_other_limiter_in_its_headers() {
+    let bare = |count| RateLimitLayer::global(Rate::per_minute(count));
+    let closed = RateLimiter::new("rule-1", Rate::per_minute(0));
+    let handler = get(async move || closed.try_acquire("alice").await);
+    let slots = ConcurrencyLayer::global(ConcurrencyLimiter::new("rule-1", 0));
+    for (inner, listed) in [
+        (home().layer(bare(0)), vec![]),
+        (home().layer(bare(0).quota_headers(XRateLimit)), vec![]),
+        (home().layer(bare(0).quota_headers(Draft12)), vec![item("rule-1", 0, 60)]),
+        (home().layer(slots), vec![]),
+        (Router::new().route("/", handler), vec![]),
+    ] {
+        let app = inner.layer(bare(5).quota_headers(Draft12)).layer(bare(6).quota_headers(Draft12));
+        let (head, body) = app.oneshot(Request::new(Body::empty())).await.unwrap().into_parts();
+        let body = axum::body::to_bytes(body, usize::MAX).await.unwrap();
+        assert_eq!(serde_json::from_slice::<serde_json::Value>(&body).unwrap()["limit"], "rule-1");
+        let outer = vec![item("rule-1-2", 5, 60), item("rule-1-3", 6, 60)];
+        assert_eq!(Answer(0, head.headers).policies(), [listed, outer].concat());
     }
 }
 

@@ -6,7 +6,7 @@ use axum::{Router, middleware::from_fn_with_state};
 use http::StatusCode;
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
 use tower::BoxError;
-use tower_weir::TrustedProxies;
+use tower_weir::{DrainLayer, TrustedProxies};
 
 use crate::{
     admin,
@@ -44,7 +44,9 @@ pub async fn run(flags: SaleFlags) -> Result<(), BoxError> {
         .merge(stats::routes(stats))
         .merge(compare::routes())
         .merge(page::routes())
-        .fallback(async || Answer::new(StatusCode::NOT_FOUND, "not_found", "No such route."));
+        .fallback(async || Answer::new(StatusCode::NOT_FOUND, "not_found", "No such route."))
+        // Or a refused request with a large body would be a 502 behind a proxy.
+        .layer(DrainLayer::new());
 
     println!("listening on http://{}", listener.local_addr()?);
     let server = axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>());

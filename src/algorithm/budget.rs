@@ -3,6 +3,9 @@ use std::time::Duration;
 use crate::quota::Quota;
 
 /// What is left of a key's quota at one moment.
+///
+/// With the `serde` feature it can be serialized. Times are then whole seconds, rounded up:
+/// `{"quota":"100/min","remaining":42,"retry_after":0,"reset_after":35}`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Budget {
     pub(crate) quota: Quota,
@@ -38,5 +41,21 @@ impl Budget {
     /// How long until the whole quota is back, if nobody asks.
     pub fn reset_after(&self) -> Duration {
         Duration::from_nanos(self.reset_after)
+    }
+}
+
+#[cfg(feature = "serde")]
+impl serde::Serialize for Budget {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        use serde::ser::SerializeStruct;
+
+        use crate::clock::whole_seconds;
+
+        let mut fields = serializer.serialize_struct("Budget", 4)?;
+        fields.serialize_field("quota", &self.quota)?;
+        fields.serialize_field("remaining", &self.remaining)?;
+        fields.serialize_field("retry_after", &self.retry_after().map(whole_seconds))?;
+        fields.serialize_field("reset_after", &whole_seconds(self.reset_after()))?;
+        fields.end()
     }
 }

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub(crate) use now::{Now, nanos};
+pub(crate) use now::{Now, nanos, whole_seconds};
 use system::{System, wall_nanos};
 use tokio::sync::watch;
 

@@ -1,10 +1,11 @@
 //! Who or what is being counted.
 
 mod convert;
+mod display;
 mod fingerprint;
+mod ipv6;
 
 use std::{
-    fmt,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     str::FromStr,
     sync::Arc,
@@ -72,19 +73,22 @@ impl Key {
 
     /// An address, of which only the first `ipv6_prefix` bits count if it is IPv6. `Key::from`
     /// keeps 64, since one subscriber usually holds that much. An IPv4 address counts in full,
-    /// also when it is written as `::ffff:192.0.2.1`.
+    /// also inside an IPv6 address that stands for it: `::ffff:192.0.2.1`, or one of NAT64, 6to4 or
+    /// Teredo.
     #[inline(always)]
     pub fn address(address: IpAddr, ipv6_prefix: u8) -> Self {
-        match address.to_canonical() {
-            IpAddr::V4(v4) => Self::new(Kind::Address, &v4.octets()),
+        let v4 = match address {
+            IpAddr::V4(v4) => v4,
+            IpAddr::V6(v6) if let Some(v4) = ipv6::ipv4_client(v6) => v4,
             IpAddr::V6(v6) => {
-                let prefix = ipv6_prefix.min(128);
+                let prefix = if ipv6::counts_in_full(v6) { 128 } else { ipv6_prefix.min(128) };
                 let host_bits = u128::MAX.checked_shr(prefix.into()).unwrap_or(0);
                 let mut bytes = [prefix; 17];
                 bytes[..16].copy_from_slice(&(v6.to_bits() & !host_bits).to_be_bytes());
-                Self::new(Kind::Address, &bytes)
+                return Self::new(Kind::Address, &bytes);
             }
-        }
+        };
+        Self::new(Kind::Address, &v4.octets())
     }
 
     /// Reads a text key as a `T`, so that several spellings of one value become one key.
@@ -180,20 +184,4 @@ fn word_at(bytes: &[u8], start: usize) -> u64 {
 #[cold]
 fn copy_long(bytes: &[u8]) -> Arc<Vec<u8>> {
     Arc::new(bytes.to_vec())
-}
-
-/// Text is quoted and escaped, so a key cannot forge a log line.
-impl fmt::Debug for Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.view() {
-            View::Text(bytes) => match str::from_utf8(bytes) {
-                Ok(text) => text.fmt(f),
-                Err(_) => write!(f, "b\"{}\"", bytes.escape_ascii()),
-            },
-            View::V4(address) => write!(f, "{address}"),
-            View::V6(network, prefix) => write!(f, "{network}/{prefix}"),
-            View::Pair(first, second) => (first, second).fmt(f),
-            View::Shared => f.write_str("SHARED"),
-        }
-    }
 }

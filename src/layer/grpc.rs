@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Response, header::CONTENT_TYPE};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, header::CONTENT_TYPE};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::{body::OwnBody, head::Head};
@@ -43,9 +43,20 @@ pub(super) fn response(
     if let Ok(message) = utf8_percent_encode(message, ESCAPED).to_string().try_into() {
         headers.insert(MESSAGE, message);
     }
-    // Clients read it as a 32-bit number, and a negative one tells them not to retry.
-    let millis =
-        |wait: Duration| i32::try_from(wait.as_nanos().div_ceil(1_000_000)).unwrap_or(i32::MAX);
+    // A negative one tells clients not to retry.
     headers.insert(PUSHBACK, retry_after.map_or(-1, millis).into());
     response
+}
+
+/// Makes a pushback last for `wait` at least, unless it says not to retry.
+pub(super) fn raise_pushback(headers: &mut HeaderMap, wait: Duration) {
+    let pushback = headers.get(PUSHBACK).and_then(|value| value.to_str().ok()?.parse().ok());
+    if pushback.is_some_and(|pushback| (0..millis(wait)).contains(&pushback)) {
+        headers.insert(PUSHBACK, millis(wait).into());
+    }
+}
+
+/// Clients read a pushback as a 32-bit number.
+fn millis(wait: Duration) -> i32 {
+    i32::try_from(wait.as_nanos().div_ceil(1_000_000)).unwrap_or(i32::MAX)
 }

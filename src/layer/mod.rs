@@ -3,6 +3,7 @@
 pub(crate) mod any_request;
 pub(crate) mod body;
 pub(crate) mod concurrency;
+pub(crate) mod drain;
 mod exchange;
 mod grpc;
 pub(crate) mod head;
@@ -12,3 +13,4 @@ pub(crate) mod rate;
 mod responder;
 pub(crate) mod selector;
 mod service;
+mod warnings;

@@ -1,6 +1,6 @@
 //! The responses that a layer gives itself: refusals, and set-up mistakes.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{
@@ -14,30 +14,39 @@ use super::{
     body::OwnBody,
     grpc::{self, Code},
     head::{Head, Mistake},
+    warnings::Once,
 };
 use crate::{
+    clock::whole_seconds,
+    key::Key,
     name::escaped,
-    refusal::{Reason, Refusal},
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    refusal::{LimitKind, Reason, Refusal},
 };
 
 /// Boxed, so that the future of an admitted request is small.
 pub(super) type Answer = Box<Response<OwnBody>>;
 
 type Custom = dyn Fn(&Refusal, &mut Head) -> Response<OwnBody> + Send + Sync;
+type Inspector = dyn Fn(&Refusal, &Key, &mut Head) + Send + Sync;
 
+/// In a request's extensions: a layer further out lists limiters in the response's headers, so it
+/// has to know which name a refusal has taken. Other refusals are spared the allocations.
 #[derive(Clone)]
+pub(super) struct ListsNames;
+
+/// In the extensions of such a refusal.
+#[derive(Clone)]
+pub(super) struct Refused(pub(super) Refusal);
+
+#[derive(Clone, Default)]
 pub(super) struct Responder {
-    pub(super) status: StatusCode,
+    pub(super) status: Option<StatusCode>,
+    pub(super) inspector: Option<Arc<Inspector>>,
     custom: Option<Arc<Custom>>,
-    logged_mistake: Arc<AtomicBool>,
+    mistake: Arc<Once>,
 }
 
 impl Responder {
-    pub(super) fn new(status: StatusCode) -> Self {
-        Self { status, custom: None, logged_mistake: Arc::default() }
-    }
-
     pub(super) fn set_custom<B>(
         &mut self,
         respond: impl Fn(&Refusal, &mut Head) -> Response<B> + Send + Sync + 'static,
@@ -48,12 +57,11 @@ impl Responder {
             Some(Arc::new(move |refusal, head| respond(refusal, head).map(OwnBody::custom)));
     }
 
-    pub(super) fn refuse(&self, refusal: &Refusal, head: &mut Head) -> Answer {
-        let reason = refusal.reason();
-        let status = match reason {
-            Reason::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
-            _ => self.status,
-        };
+    pub(super) fn refuse(&self, refusal: &Refusal, key: &Key, head: &mut Head) -> Answer {
+        if let Some(inspect) = &self.inspector {
+            inspect(refusal, key, head);
+        }
+        let status = status_of(refusal, self.status);
         let custom = self.custom.as_ref().map(|custom| custom(refusal, head));
         let mut response = match (custom, grpc::content_type(head)) {
             (Some(response), None) => response,
@@ -64,21 +72,18 @@ impl Responder {
                 let code = if is_unavailable { Code::Unavailable } else { Code::ResourceExhausted };
                 grpc::response(content_type, code, &refusal.to_string(), refusal.retry_after())
             }
-            (None, None) => problem(status, reason.describe(), Some(refusal.limiter())),
+            (None, None) => problem(status, refusal.reason().describe(), Some(refusal.limiter())),
         };
-        if let Some(wait) = refusal.retry_after() {
-            response
-                .headers_mut()
-                .entry(RETRY_AFTER)
-                .or_insert_with(|| number(seconds(wait).max(1)));
+        add_retry_after(&mut response, refusal);
+        if head.extensions.get::<ListsNames>().is_some() {
+            response.extensions_mut().insert(Refused(refusal.clone()));
         }
         Box::new(response)
     }
 
     #[cold]
     pub(super) fn report(&self, mistake: Mistake, head: &Head) -> Answer {
-        // Once: every request makes the same mistake, and a flood must not flood the log.
-        if !self.logged_mistake.swap(true, Relaxed) {
+        if self.mistake.is_first() {
             tracing::error!(target: "tower_weir", "{}", mistake.fix());
         }
         Box::new(match grpc::content_type(head) {
@@ -88,9 +93,35 @@ impl Responder {
     }
 }
 
-/// Rounded up: a client that comes back a moment early is refused again.
-pub(super) fn seconds(wait: Duration) -> u64 {
-    wait.as_secs() + u64::from(wait.subsec_nanos() > 0)
+#[cfg(feature = "axum")]
+impl axum::response::IntoResponse for Refusal {
+    fn into_response(self) -> axum::response::Response {
+        use axum::body::Body;
+
+        let mut response =
+            problem(status_of(&self, None), self.reason().describe(), Some(self.limiter()));
+        add_retry_after(&mut response, &self);
+        response.extensions_mut().insert(Refused(self));
+        response.map(|body| Body::new(super::body::ResponseBody::<Body>::own(body)))
+    }
+}
+
+fn status_of(refusal: &Refusal, chosen: Option<StatusCode>) -> StatusCode {
+    match (refusal.reason(), chosen, refusal.kind) {
+        (Reason::Unavailable, ..) | (_, None, LimitKind::Concurrency) => {
+            StatusCode::SERVICE_UNAVAILABLE
+        }
+        (_, None, LimitKind::Rate) => StatusCode::TOO_MANY_REQUESTS,
+        (_, Some(chosen), _) => chosen,
+    }
+}
+
+#[inline]
+fn add_retry_after(response: &mut Response<OwnBody>, refusal: &Refusal) {
+    if let Some(wait) = refusal.retry_after() {
+        let entry = response.headers_mut().entry(RETRY_AFTER);
+        entry.or_insert_with(|| number(whole_seconds(wait).max(1)));
+    }
 }
 
 /// A number as a header value, with no allocation for the small ones that most are.

@@ -61,10 +61,11 @@ impl Selector {
         if self.exempt.as_ref().is_some_and(|exempt| exempt(head)) {
             return Selection::Skip;
         }
-        head.lacks_path_param = false;
+        (head.lacks_path_param, head.lacks_route) = (false, false);
         if self.key.as_ref().is_none_or(|write| write(head, key)) {
             return Selection::Count;
         }
+        head.is_unrouted |= head.lacks_route;
         match self.missing {
             _ if head.lacks_path_param => Selection::Skip,
             MissingKey::Share => Selection::Count,

@@ -169,3 +169,70 @@ fn a_wrong_network_or_header_name_is_an_error_that_quotes_it() {
         assert!(error.to_string().contains(at_fault), "{error}");
     }
 }
+
+#[tokio::test]
+async fn cloudfronts_header_always_ends_in_a_port() {
+    for (value, client) in [
+        ("2001:db8:a:1:2:3:4:5:50001", "2001:db8:a:1:2:3:4:5"),
+        ("2001:db8::1:2:3:4:443", "2001:db8::1:2:3:4"),
+        ("[2001:db8::7]:443", CLIENT_V6),
+        ("203.0.113.7:46532", CLIENT),
+        (CLIENT, CLIENT),
+        ("2001:db8:a:1:2:3:4:5:65536", PROXY),
+    ] {
+        let proxies = proxies("CloudFront-Viewer-Address").ipv6_prefix(128);
+        let request = from_peer(PROXY).header("cloudfront-viewer-address", value);
+        let key = key_of(move |req| req.forwarded_ip(&proxies), request).await;
+        assert_eq!(key, Some(Key::address(client.parse().unwrap(), 128)), "{value}");
+    }
+}
+
+#[tokio::test]
+async fn other_headers_lose_a_port_without_brackets_where_it_cannot_be_part_of_the_address() {
+    let cases: [(&[&[u8]], _); 4] = [
+        (&[b"2001:db8:0:0:0:0:0:7:443"], CLIENT_V6),
+        (&[b"2001:db8::7:50001"], CLIENT_V6),
+        (&[b"::ffff:203.0.113.7:443"], CLIENT),
+        (&[b"2001:db8::1:2:3:4:443"], "2001:db8:0:1:2:3:4:443"),
+    ];
+    assert_clients("x-forwarded-for", &cases).await;
+}
+
+#[tokio::test]
+async fn clients_behind_a_translator_have_a_budget_each() {
+    let app = app(RateLimitLayer::new(Rate::per_day(1), |req| req.client_ip()));
+    let peers = ["64:ff9b::192.0.2.1", "64:ff9b::198.51.100.7", "192.0.2.1", "198.51.100.7"];
+    assert_eq!(statuses(&app, peers.map(from_peer)).await, [200, 200, 429, 429]);
+}
+
+#[tokio::test]
+async fn an_address_that_only_stands_for_a_proxys_is_not_trusted() {
+    for disguised in
+        ["64:ff9b::10.0.0.2", "2002:a00:2::1", "::10.0.0.2", "2001:0:1:2:3:4:f5ff:fffd"]
+    {
+        let line = format!("{CLIENT}, {disguised}");
+        assert_clients("x-forwarded-for", &[(&[line.as_bytes()], "10.0.0.2")]).await;
+        let (proxies, request) =
+            (proxies("x-real-ip"), from_peer(disguised).header("x-real-ip", CLIENT));
+        assert_eq!(
+            key_of(move |req| req.forwarded_ip(&proxies), request).await,
+            address("10.0.0.2")
+        );
+    }
+}
+
+#[tokio::test]
+async fn the_whole_address_is_there_for_allow_lists_and_logs() {
+    for (written, whole) in [
+        (CLIENT_V6, CLIENT_V6),
+        ("::ffff:203.0.113.7", CLIENT),
+        ("2002:cb00:7107::1", "2002:cb00:7107::1"),
+    ] {
+        let direct = key_of(|req| Some(req.client_addr()?.to_string()), from_peer(written)).await;
+        let (proxies, request) =
+            (proxies("x-real-ip"), from_peer(PROXY).header("x-real-ip", written));
+        let behind =
+            key_of(move |req| Some(req.forwarded_addr(&proxies)?.to_string()), request).await;
+        assert_eq!([direct, behind], [Some(whole.into()), Some(whole.into())]);
+    }
+}

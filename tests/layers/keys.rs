@@ -122,3 +122,25 @@ async fn the_handler_gets_the_request_as_it_came() {
     let answer = send(&app, from_user("alice").uri("/sku/%61?x=1")).await;
     assert_eq!(answer.body, "a /sku/%61?x=1 \"alice\"");
 }
+
+#[tokio::test]
+async fn spellings_of_a_path_are_one_key() {
+    for uri in ["/a%20b/c", "/%61%20b%2fc?page=2", "http://shop.test/a%20b/%63"] {
+        assert_eq!(key_of(|req| req.path(), to(uri)).await, text("/a b/c"), "{uri}");
+    }
+    assert_eq!(key_of(|req| req.path(), to("/a+b%")).await, text("/a+b%"));
+    assert_eq!(key_of(|req| req.path(), to("/%FF")).await, Some(b"/\xff"[..].into()));
+}
+
+#[tokio::test]
+async fn spellings_of_a_bearer_token_are_one_key_and_other_schemes_have_none() {
+    let bearer =
+        async |value| key_of(|req| req.bearer(), to("/").header("authorization", value)).await;
+    for value in ["Bearer aB.c=", "bearer aB.c=", "BEARER   aB.c= ", " bEaReR\taB.c="] {
+        assert_eq!(bearer(value).await, text("aB.c="), "{value}");
+    }
+    for value in ["", "Bearer", "Bearer  ", "BeareraB.c=", "Bearers aB.c=", "Basic aB.c="] {
+        assert_eq!(bearer(value).await, None, "{value}");
+    }
+    assert_eq!(key_of(|req| req.bearer(), to("/")).await, None);
+}

@@ -1,23 +1,32 @@
 //! Both layers in one process, through real routers, servers and clients.
 #![cfg(feature = "axum")]
 
+#[path = "../support/log.rs"]
+mod log;
+
 mod addresses;
 mod any_request;
 mod charges;
 mod custom_backend;
+mod draining;
 mod dry_run;
+mod exemptions;
 mod failure;
 #[cfg(feature = "governor")]
 mod governor;
 mod keys;
+mod large_bodies;
 mod metrics;
 mod namesakes;
+mod nesting;
 mod permits;
+mod proxies;
 mod readiness;
 mod refusals;
 mod remote;
 mod routers;
 mod rules;
 mod servers;
+mod shared_permits;
 mod support;
 mod waiting;

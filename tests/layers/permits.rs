@@ -32,7 +32,7 @@ pub fn routes() -> Router {
         .route("/panic", get(panics))
 }
 
-async fn open(app: &Router, path: &str) -> Body {
+pub async fn open(app: &Router, path: &str) -> Body {
     app.clone().oneshot(empty(from_user("alice").uri(path))).await.unwrap().into_body()
 }
 

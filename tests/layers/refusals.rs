@@ -1,13 +1,19 @@
 //! What a refused request is answered.
 
+use std::sync::{Arc, Mutex};
+
 use axum::{
     Json, Router,
     http::{Response, StatusCode},
     response::{Html, IntoResponse},
+    routing::get,
 };
 use http_body_util::Full;
 use serde_json::json;
-use tower_weir::{ConcurrencyLayer, ConcurrencyLimiter, Key, Rate, RateLimitLayer, RateLimiter};
+use tower_weir::{
+    ConcurrencyLayer, ConcurrencyLimiter, Head, Key, MissingKey, Rate, RateLimitLayer, RateLimiter,
+    Refusal, Rule,
+};
 
 use crate::support::{Answer, Log, app, by_user, from_user, ms, send, to};
 
@@ -103,4 +109,60 @@ async fn a_busy_page_may_be_a_200() {
     let layer = ConcurrencyLayer::global(0).on_refusal(|_, _| Html("<p>busy").into_response());
     let refused = send(&app(layer), to("/")).await;
     assert_eq!((refused.status, &*refused.body), (200, "<p>busy"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_inspector_sees_who_was_refused_and_leaves_the_response_alone() {
+    let seen = Arc::new(Mutex::new(Vec::new()));
+    let inspect = {
+        let seen = Arc::clone(&seen);
+        move |refusal: &Refusal, key: &Key, req: &mut Head| {
+            let line = format!("{} {:?} {key} {}", refusal.limiter(), refusal.reason(), req.uri);
+            seen.lock().unwrap().push(line);
+        }
+    };
+    let rate = RateLimitLayer::all([
+        Rule::global(Rate::per_day(99)),
+        Rule::new(Rate::per_day(1), by_user).on_missing_key(MissingKey::Refuse),
+    ]);
+    let app_with_rate = app(rate.inspect_refusal(inspect.clone()));
+    assert_eq!(send(&app_with_rate, from_user("alice")).await.status, 200);
+    assert_eq!(
+        send(&app_with_rate, from_user("alice").uri("/?again")).await.json()["limit"],
+        "rule-2"
+    );
+    assert_eq!(send(&app_with_rate, to("/")).await.status, 429);
+
+    let slots = ConcurrencyLimiter::new("slots", 1);
+    let _taken = slots.acquire("bob").await.unwrap();
+    for wait in [0, 50] {
+        let layer = ConcurrencyLayer::new(&slots, by_user).wait_up_to(ms(wait));
+        let answer = send(&app(layer.inspect_refusal(inspect.clone())), from_user("bob")).await;
+        assert_eq!((answer.status, answer.took), (503, ms(wait)));
+    }
+    let busy = "slots Busy bob /";
+    let expected = ["rule-2 OverQuota alice /?again", "rule-2 MissingKey SHARED /", busy, busy];
+    assert_eq!(*seen.lock().unwrap(), expected);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handler_that_returns_a_refusal_answers_as_its_limiters_layer_would() {
+    let (spent, busy) =
+        (RateLimiter::new("spent", Rate::per_hour(1)), ConcurrencyLimiter::new("busy", 1));
+    spent.try_acquire(Key::SHARED).await.unwrap();
+    let _taken = busy.acquire(Key::SHARED).await.unwrap();
+    let mut cases = Vec::new();
+    for rate in [spent, RateLimiter::new("closed", Rate::per_hour(0))] {
+        let refusal = rate.try_acquire(Key::SHARED).await.unwrap_err();
+        cases.push((refusal, app(RateLimitLayer::global(rate)), 429));
+    }
+    for slots in [busy, ConcurrencyLimiter::new("closed", 0)] {
+        let refusal = slots.try_acquire(Key::SHARED).await.unwrap_err();
+        cases.push((refusal, app(ConcurrencyLayer::global(slots)), 503));
+    }
+    for (refusal, layered, status) in cases {
+        let handler = Router::new().route("/", get(async move || Err::<(), _>(refusal)));
+        let (ours, theirs) = (send(&handler, to("/")).await, send(&layered, to("/")).await);
+        assert_eq!((ours.status, ours.headers, ours.body), (status, theirs.headers, theirs.body));
+    }
 }

@@ -1,9 +1,7 @@
 use std::{
-    cell::RefCell,
     convert::Infallible,
-    io,
     net::SocketAddr,
-    sync::{Arc, Mutex, Once},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -18,6 +16,8 @@ use axum::{
 use tokio::time::Instant;
 use tower::{Layer, Service, ServiceExt};
 use tower_weir::{Head, Key, Rate, RateLimitLayer};
+
+pub use crate::log::Log;
 
 pub const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -118,39 +118,4 @@ pub async fn key_of<K: Into<Key>>(
     let routes = Router::new().route("/sku/{sku}", get(async || "ok")).fallback(async || "ok");
     assert_eq!(send(&routes.layer(layer), request).await.status, 200);
     found.lock().unwrap().take().expect("the closure ran")
-}
-
-thread_local! {
-    static LOG: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
-
-/// The events of this thread. The subscriber is global, since `tracing` caches for all threads
-/// whether anybody listens to an event.
-pub struct Log;
-
-impl Log {
-    pub fn start() -> Self {
-        static INSTALL: Once = Once::new();
-        let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::DEBUG);
-        INSTALL.call_once(|| subscriber.without_time().with_writer(|| Log).init());
-        LOG.take();
-        Self
-    }
-
-    /// The limiters' events since the last call.
-    pub fn take(&self) -> Vec<String> {
-        let text = String::from_utf8(LOG.take()).unwrap();
-        let ours = text.lines().filter(|line| line.contains(" tower_weir: "));
-        ours.map(|line| line.trim().replace(" tower_weir:", "")).collect()
-    }
-}
-
-impl io::Write for Log {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        LOG.with_borrow_mut(|log| log.write(bytes))
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }

@@ -126,3 +126,51 @@ fn limiters_on_one_backend_share_a_count_only_if_they_share_a_name() {
     assert!(at_once(named("other").build().try_acquire("alice")).is_ok());
     assert!(at_once(RateLimiter::new("api", quota("1/day")).try_acquire("alice")).is_ok());
 }
+
+#[test]
+fn a_key_is_displayed_on_one_line_whatever_it_holds() {
+    for (key, shown) in [
+        (Key::from("alice"), "alice"),
+        (Key::from(42), "42"),
+        (Key::from("a\r\n\u{1b}[0m\u{202e}\"é\\"), r#"a\r\n\u{1b}[0m\u{202e}\"é\\"#),
+        (Key::from("b\"x\""), r#"b\"x\""#),
+        (Key::from(&b"\xff\n"[..]), r"\xff\n"),
+        (Key::from(ip("2001:db8::7")), "2001:db8::/64"),
+        (Key::from(("a\n, b", ip("192.0.2.1"))), r#"("a\n, b", 192.0.2.1)"#),
+        (Key::SHARED, "SHARED"),
+    ] {
+        assert_eq!(key.to_string(), shown);
+    }
+    assert_eq!(format!("{:>4}", Key::from(7)), "   7");
+}
+
+#[test]
+fn an_ipv6_address_that_stands_for_an_ipv4_client_has_that_clients_key() {
+    for address in [
+        "::ffff:192.0.2.45",
+        "::ffff:0:192.0.2.45",
+        "::192.0.2.45",
+        "64:ff9b::192.0.2.45",
+        "2002:c000:22d::1",
+        "2002:c000:22d:ffff::9",
+        "2001:0:4136:e378:8000:63bf:3fff:fdd2",
+    ] {
+        for prefix in [48, 64, 128] {
+            assert_eq!(Key::address(ip(address), prefix), ip("192.0.2.45").into(), "{address}");
+        }
+    }
+}
+
+#[test]
+fn clients_of_a_sites_own_translator_are_apart_and_nobody_picks_an_ipv4_key() {
+    let apart = [
+        "192.0.2.45",
+        "0.0.0.1",
+        "::1",
+        "64:ff9b:1::192.0.2.45",
+        "64:ff9b:1::198.51.100.7",
+        "2001:db8::5efe:192.0.2.45",
+        "2001:db8:1::ffff:192.0.2.45",
+    ];
+    assert_distinct(&apart.map(|address| ip(address).into()));
+}

@@ -153,3 +153,30 @@ fn in_a_configuration_file_a_quota_is_its_text() {
         assert!(message.contains(reason), "{message}");
     }
 }
+
+#[cfg(feature = "serde")]
+#[test]
+fn a_budget_is_serialized_in_whole_seconds_rounded_up() {
+    use crate::support::at_once;
+    use tower_weir::{LocalBackend, ManualClock, RateLimiter};
+
+    let after_three = |rate| {
+        let backend = LocalBackend::builder().clock(ManualClock::new()).build();
+        let limiter = RateLimiter::builder("api", rate).backend(backend).build();
+        let _ = at_once(limiter.try_acquire_many("k", 3));
+        serde_json::to_string(&at_once(limiter.peek("k")).unwrap()).unwrap()
+    };
+    for (rate, json) in [
+        (
+            Rate::per_minute(100),
+            r#"{"quota":"100/min","remaining":97,"retry_after":0,"reset_after":2}"#,
+        ),
+        (Rate::per_second(3), r#"{"quota":"3/s","remaining":0,"retry_after":1,"reset_after":1}"#),
+        (
+            Rate::per_second(0),
+            r#"{"quota":"0/s","remaining":0,"retry_after":null,"reset_after":0}"#,
+        ),
+    ] {
+        assert_eq!(after_three(rate), json);
+    }
+}

@@ -2,6 +2,9 @@
 
 #![cfg(unix)]
 
+#[cfg(target_os = "linux")]
+#[path = "../support/nginx.rs"]
+mod nginx_server;
 #[path = "../../../tests/support/redis_server.rs"]
 mod redis_server;
 

@@ -2,40 +2,16 @@
 
 #![cfg(target_os = "linux")]
 
-use std::{fs, net::TcpStream, process::Command};
-
 use crate::{
     client::{Client, stranger},
+    nginx_server::Nginx,
     node::Node,
-    program::{Process, scratch},
-    redis_server::{free_port, wait_until},
 };
 
-/// Gives the process and its URL. It connects to the sale from 127.0.0.1.
-fn nginx_in_front_of(sale: &Node) -> (Process, String) {
-    let port = free_port();
-    let folder = scratch().join(format!("nginx-{port}"));
-    fs::create_dir_all(&folder).unwrap();
-    let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-        .map(|module| format!("{module}_temp_path {module};"))
-        .concat();
-    let config = format!(
-        "daemon off; master_process off; pid nginx.pid; error_log stderr; events {{}}
-         http {{ access_log off; {temporary} server {{ listen 127.0.0.1:{port}; location / {{
-             proxy_pass {};
-             proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for;
-         }} }} }}",
-        sale.url
-    );
-    fs::write(folder.join("nginx.conf"), config).unwrap();
-    // Debian leaves /usr/sbin off an ordinary user's PATH.
-    let start = |program| {
-        Command::new(program).args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(&folder).spawn()
-    };
-    let nginx = start("nginx").or_else(|_| start("/usr/sbin/nginx"));
-    let nginx = Process(nginx.expect("this test needs nginx; scripts/test installs it"));
-    wait_until("nginx listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
-    (nginx, format!("http://127.0.0.1:{port}"))
+fn nginx_in_front_of(sale: &Node) -> (Nginx, String) {
+    let nginx = Nginx::in_front_of(sale.url.trim_start_matches("http://"), "");
+    let url = format!("http://{}", nginx.address);
+    (nginx, url)
 }
 
 async fn buy_from(host: u8, url: &str, claimed_address: &str) -> u16 {
@@ -63,4 +39,17 @@ async fn clients_behind_an_nginx_that_is_not_trusted_share_its_budget() {
     let (_nginx, url) = nginx_in_front_of(&sale);
     assert_eq!(buy_from(2, &url, "127.0.0.8").await, 201);
     assert_eq!(buy_from(3, &url, "127.0.0.9").await, 429);
+}
+
+#[tokio::test]
+async fn a_refused_request_with_a_large_body_is_a_429_through_nginx() {
+    let sale = Node::start("--ip-limit 0/h");
+    let (_nginx, url) = nginx_in_front_of(&sale);
+    let (client, body) = (Client::new(&url, None), "x".repeat(1 << 20));
+    for _ in 0..30 {
+        assert_eq!(
+            client.send("POST /seckill/1", &[("User-Id", "alice")], &body).await.status,
+            429
+        );
+    }
 }

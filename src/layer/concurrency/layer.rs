@@ -5,17 +5,16 @@ use http::{Response, StatusCode};
 use http_body::Body;
 use tower::BoxError;
 
-use super::policy::LayerPolicy;
+use super::policy::{Holding, LayerPolicy};
 use crate::{
     key::Key,
     layer::{
         head::Head,
         into_limiter::{IntoConcurrencyLimiter, sealed::Given},
-        responder::Responder,
         selector::{MissingKey, Selector},
         service::layer_service,
     },
-    limiter::concurrency::{ConcurrencyLimiter, Permit},
+    limiter::concurrency::ConcurrencyLimiter,
     refusal::Refusal,
 };
 
@@ -23,7 +22,8 @@ use crate::{
 /// 503, or waits if told to.
 ///
 /// A request holds its slot until its response body has been sent or dropped, so streams count.
-/// An error, a panic or a disconnect frees it too.
+/// An error, a panic or a disconnect frees it too. Work that outlives the response, such as a
+/// WebSocket, needs [`expose_permit`](Self::expose_permit).
 ///
 /// ```
 /// use std::time::Duration;
@@ -58,8 +58,7 @@ impl ConcurrencyLayer {
             Given::Limiter(limiter) => limiter,
             Given::Bare(limit) => ConcurrencyLimiter::new("concurrency", limit),
         };
-        let responder = Responder::new(StatusCode::SERVICE_UNAVAILABLE);
-        Self(Arc::new(LayerPolicy { limiter, selector, longest_wait: Duration::ZERO, responder }))
+        Self(Arc::new(LayerPolicy::new(limiter, selector)))
     }
 
     /// Makes a request wait for a slot, first come, first served, with no deadline. The limiter
@@ -75,7 +74,7 @@ impl ConcurrencyLayer {
 
     /// The status of a refusal: 503 unless told. A backend that is down gives 503 regardless.
     pub fn status(self, status: StatusCode) -> Self {
-        self.with(|policy| policy.responder.status = status)
+        self.with(|policy| policy.responder.status = Some(status))
     }
 
     /// Answers refusals with `respond`, as
@@ -88,6 +87,21 @@ impl ConcurrencyLayer {
         B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     {
         self.with(|policy| policy.responder.set_custom(respond))
+    }
+
+    /// Calls `inspect` with each refusal and its key, as
+    /// [`RateLimitLayer::inspect_refusal`](crate::RateLimitLayer::inspect_refusal) does.
+    pub fn inspect_refusal(
+        self,
+        inspect: impl Fn(&Refusal, &Key, &mut Head) + Send + Sync + 'static,
+    ) -> Self {
+        self.with(|policy| policy.responder.inspector = Some(Arc::new(inspect)))
+    }
+
+    /// Puts a [`SharedPermit`](crate::SharedPermit) in the extensions of each admitted request, so
+    /// that its handler can keep the slot for a WebSocket or for a task.
+    pub fn expose_permit(self) -> Self {
+        self.with(|policy| policy.exposes_permit = true)
     }
 
     /// Requests for which `exempt` is true pass without a slot.
@@ -107,7 +121,7 @@ impl ConcurrencyLayer {
 }
 
 layer_service! {
-    layer ConcurrencyLayer passes Permit;
+    layer ConcurrencyLayer passes Holding;
 
     /// The service that a [`ConcurrencyLayer`] makes.
     service ConcurrencyService;

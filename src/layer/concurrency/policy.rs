@@ -2,43 +2,129 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use http::{Request, Response};
+use http::{Method, Request, Response};
 use tower::Service;
 
+use super::{
+    shared_permit::expose,
+    upgrades::{UpgradeWarning, UpgradeWatch},
+};
 use crate::{
     key::Key,
     layer::{
         body::ResponseBody,
         exchange::{Decision, Exchange, Pass},
         head::Head,
-        responder::Responder,
+        responder::{Answer, Responder},
         selector::{Selection, Selector},
+        warnings::NestingWarning,
     },
     limiter::concurrency::{ConcurrencyLimiter, Permit},
-    refusal::Reason,
+    refusal::{Reason, Refusal},
 };
 
 #[derive(Clone)]
 pub(super) struct LayerPolicy {
-    pub(super) limiter: ConcurrencyLimiter,
+    limiter: ConcurrencyLimiter,
     pub(super) selector: Selector,
     pub(super) longest_wait: Duration,
     pub(super) responder: Responder,
+    pub(super) exposes_permit: bool,
+    nesting: Arc<NestingWarning>,
+    upgrades: Arc<UpgradeWarning>,
+}
+
+/// What an admitted request carries to its response.
+pub(super) struct Holding {
+    permit: Permit,
+    upgrade: UpgradeWatch,
+    nesting: Option<Arc<NestingWarning>>,
 }
 
 impl LayerPolicy {
+    pub(super) fn new(limiter: ConcurrencyLimiter, selector: Selector) -> Self {
+        Self {
+            nesting: NestingWarning::new(limiter.name().into()),
+            upgrades: Arc::new(UpgradeWarning::new(limiter.name())),
+            limiter,
+            selector,
+            longest_wait: Duration::ZERO,
+            responder: Responder::default(),
+            exposes_permit: false,
+        }
+    }
+
     #[inline(always)]
     pub(super) fn call<S: Service<Request<B>> + Clone, B>(
         self: &Arc<Self>,
         inner: &mut S,
         request: Request<B>,
-    ) -> Exchange<S, B, Permit> {
+    ) -> Exchange<S, B, Holding> {
         if self.selector.is_global()
+            && !self.exposes_permit
             && let Some(permit) = self.limiter.take_shared_slot()
         {
-            return Exchange::calling(inner.call(request), permit);
+            let holding = self.hold(permit, request.method(), false);
+            return Exchange::calling(inner.call(request), holding);
         }
-        decide(inner, self, request)
+        self.decide(inner, request)
+    }
+
+    #[inline(never)]
+    fn decide<S: Service<Request<B>> + Clone, B>(
+        self: &Arc<Self>,
+        inner: &mut S,
+        request: Request<B>,
+    ) -> Exchange<S, B, Holding> {
+        let (parts, body) = request.into_parts();
+        let (mut head, mut key) = (Head::from(parts), Key::SHARED);
+        let selection = self.selector.select(&mut head, &mut key);
+        if let Some(mistake) = head.mistake.get() {
+            return Exchange::answer(inner, self.responder.report(mistake, &head));
+        }
+        let decision = match selection {
+            Selection::Skip => Ok(Permit::UNCOUNTED),
+            Selection::RefuseMissing => self.limiter.refuse(Reason::MissingKey),
+            Selection::Count => match self.limiter.enter_at_once(&key, self.longest_wait) {
+                Some(decision) => decision,
+                None => return Exchange::wait(inner, body, self.decide_later(key, head)),
+            },
+        };
+        match self.act_on(decision, &key, &mut head) {
+            Ok(holding) => {
+                Exchange::calling(inner.call(Request::from_parts(head.parts, body)), holding)
+            }
+            Err(answer) => Exchange::answer(inner, answer),
+        }
+    }
+
+    fn decide_later(self: &Arc<Self>, key: Key, mut head: Head) -> Decision<Holding> {
+        let entry = self.limiter.enter_later(key.clone(), self.longest_wait);
+        let policy = Arc::clone(self);
+        Box::pin(async move {
+            let holding = policy.act_on(entry.await, &key, &mut head)?;
+            Ok((head.parts, holding))
+        })
+    }
+
+    #[inline(always)]
+    fn act_on(
+        &self,
+        decision: Result<Permit, Refusal>,
+        key: &Key,
+        head: &mut Head,
+    ) -> Result<Holding, Answer> {
+        let mut permit = decision.map_err(|refusal| self.responder.refuse(&refusal, key, head))?;
+        if self.exposes_permit {
+            permit = expose(permit, &mut head.parts.extensions);
+        }
+        Ok(self.hold(permit, &head.method, head.is_unrouted))
+    }
+
+    #[inline(always)]
+    fn hold(&self, permit: Permit, method: &Method, is_unrouted: bool) -> Holding {
+        let nesting = is_unrouted.then(|| Arc::clone(&self.nesting));
+        Holding { permit, upgrade: self.upgrades.watch(method), nesting }
     }
 }
 
@@ -48,52 +134,16 @@ impl fmt::Debug for LayerPolicy {
     }
 }
 
-#[inline(never)]
-fn decide<S, B>(
-    inner: &mut S,
-    policy: &Arc<LayerPolicy>,
-    request: Request<B>,
-) -> Exchange<S, B, Permit>
-where
-    S: Service<Request<B>> + Clone,
-{
-    let (parts, body) = request.into_parts();
-    let (mut head, mut key) = (Head::from(parts), Key::SHARED);
-    let selection = policy.selector.select(&mut head, &mut key);
-    if let Some(mistake) = head.mistake.get() {
-        return Exchange::answer(inner, policy.responder.report(mistake, &head));
-    }
-    let limiter = &policy.limiter;
-    let decision = match selection {
-        Selection::Skip => Ok(Permit::UNCOUNTED),
-        Selection::RefuseMissing => limiter.refuse(Reason::MissingKey),
-        Selection::Count => match limiter.enter_at_once(&key, policy.longest_wait) {
-            Some(decision) => decision,
-            None => return Exchange::wait(inner, body, decide_later(policy, key, head)),
-        },
-    };
-    match decision {
-        Ok(permit) => Exchange::calling(inner.call(Request::from_parts(head.parts, body)), permit),
-        Err(refusal) => Exchange::answer(inner, policy.responder.refuse(&refusal, &mut head)),
-    }
-}
-
-fn decide_later(policy: &Arc<LayerPolicy>, key: Key, mut head: Head) -> Decision<Permit> {
-    let entry = policy.limiter.enter_later(key, policy.longest_wait);
-    let policy = Arc::clone(policy);
-    Box::pin(async move {
-        match entry.await {
-            Ok(permit) => Ok((head.parts, permit)),
-            Err(refusal) => Err(policy.responder.refuse(&refusal, &mut head)),
-        }
-    })
-}
-
-impl Pass for Permit {
-    const EMPTY: Self = Self::UNCOUNTED;
+impl Pass for Holding {
+    const EMPTY: Self =
+        Self { permit: Permit::UNCOUNTED, upgrade: UpgradeWatch::NONE, nesting: None };
 
     #[inline(always)]
     fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
-        response.map(|body| ResponseBody::inner(body, self))
+        self.upgrade.check(response.status(), &self.permit);
+        if let Some(nesting) = self.nesting {
+            nesting.check(response.status());
+        }
+        response.map(|body| ResponseBody::holding(body, self.permit))
     }
 }

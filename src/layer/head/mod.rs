@@ -2,22 +2,27 @@
 
 mod cookie;
 mod forwarded;
+mod mistake;
+mod proxies;
 #[cfg(feature = "axum")]
 mod routing;
 
 use std::{
+    borrow::Cow,
     cell::Cell,
     fmt,
     net::{IpAddr, SocketAddr},
     ops::Deref,
 };
 
-pub use forwarded::TrustedProxies;
 use http::{
-    header::{AsHeaderName, HOST},
+    header::{AUTHORIZATION, AsHeaderName, HOST},
     request::Parts,
     uri::Authority,
 };
+pub(super) use mistake::Mistake;
+use percent_encoding::percent_decode_str;
+pub use proxies::TrustedProxies;
 
 use crate::key::{DEFAULT_IPV6_PREFIX, Key};
 
@@ -36,37 +41,30 @@ use crate::key::{DEFAULT_IPV6_PREFIX, Key};
 /// RateLimitLayer::new(rate, |req| req.host().zip(req.cookie("session")));
 /// RateLimitLayer::new(rate, |req| req.extensions.get::<User>().map(|user| user.id));
 /// ```
+///
+/// A key cannot borrow from the request, so make a [`Key`] of borrowed text inside the closure. A
+/// function in its place takes `&mut Head`. It cannot be async: look things up in a middleware
+/// further out, and read its result from the extensions.
+///
+/// ```
+/// use tower_weir::{Head, Key, Rate, RateLimitLayer};
+///
+/// # #[derive(Clone)] struct User { name: String }
+/// fn by_name(req: &mut Head) -> Option<Key> {
+///     Some(Key::from(&req.extensions.get::<User>()?.name))
+/// }
+/// RateLimitLayer::new(Rate::per_second(10), by_name);
+/// ```
 pub struct Head {
     pub(super) parts: Parts,
     /// A closure asked for something that the server was not set up to give.
     pub(super) mistake: Cell<Option<Mistake>>,
     /// A closure asked for a path parameter that this route does not have.
     pub(super) lacks_path_param: bool,
-}
-
-#[derive(Clone, Copy)]
-pub(super) enum Mistake {
-    NoPeerAddress,
-    #[cfg(feature = "axum")]
-    OutsideRouter,
-}
-
-impl Mistake {
-    /// Safe inside a JSON string and a header as it stands.
-    pub(super) fn fix(self) -> &'static str {
-        match self {
-            Self::NoPeerAddress => {
-                "the client's address is unknown; serve the router with \
-                 into_make_service_with_connect_info::<SocketAddr>(), add a MockConnectInfo layer \
-                 outside this one in tests, or put a SocketAddr in the request's extensions"
-            }
-            #[cfg(feature = "axum")]
-            Self::OutsideRouter => {
-                "path parameters and routes are known only inside the router; add this layer with \
-                 Router::layer or route_layer, not around the router"
-            }
-        }
-    }
+    /// A closure asked for what only a route gives, and none has matched.
+    pub(super) lacks_route: bool,
+    /// That left some rule without its key.
+    pub(super) is_unrouted: bool,
 }
 
 impl Head {
@@ -74,6 +72,18 @@ impl Head {
     #[inline]
     pub fn header(&self, name: impl AsHeaderName) -> Option<Key> {
         non_empty(self.headers.get(name)?.as_bytes())
+    }
+
+    /// The token of `Authorization: Bearer TOKEN`, however the scheme and the space are written.
+    pub fn bearer(&self) -> Option<Key> {
+        let value = self.headers.get(AUTHORIZATION)?.as_bytes().trim_ascii();
+        let (scheme, token) = value.split_at(value.iter().position(u8::is_ascii_whitespace)?);
+        non_empty(token.trim_ascii()).filter(|_| scheme.eq_ignore_ascii_case(b"bearer"))
+    }
+
+    /// The path, percent-decoded and without the query. Inside a nested router it lacks the prefix.
+    pub fn path(&self) -> Option<Key> {
+        non_empty(&Cow::from(percent_decode_str(self.uri.path())))
     }
 
     /// The last query parameter of this name, decoded, which is the one that a handler's map gets.
@@ -116,26 +126,47 @@ impl Head {
         })
     }
 
+    /// The whole address that [`client_ip`](Self::client_ip) makes its key from, for allow lists
+    /// and logs. It needs the same set-up. `::ffff:192.0.2.1` is given as `192.0.2.1`.
+    pub fn client_addr(&self) -> Option<IpAddr> {
+        Some(self.peer()?.ip().to_canonical())
+    }
+
     /// The address of the client behind `proxies`: the rightmost one in their header that is not
     /// one of them. The header is ignored unless the connection comes from one of them, and where
     /// it cannot be read, the nearest trusted hop counts.
     ///
-    /// It needs the same set-up as [`client_ip`](Self::client_ip).
+    /// It needs the same set-up as [`client_ip`](Self::client_ip), unless the proxies are trusted
+    /// [by hops](TrustedProxies::by_hops).
+    #[inline]
     pub fn forwarded_ip(&self, proxies: &TrustedProxies) -> Option<Key> {
-        Some(proxies.client(self.peer()?.ip(), &self.headers))
+        Some(Key::address(self.forwarded_addr(proxies)?, proxies.ipv6_prefix))
+    }
+
+    /// The whole address that [`forwarded_ip`](Self::forwarded_ip) makes its key from, for allow
+    /// lists and logs.
+    #[inline]
+    pub fn forwarded_addr(&self, proxies: &TrustedProxies) -> Option<IpAddr> {
+        let peer = if proxies.needs_peer() { self.peer() } else { self.peer_if_any() };
+        proxies.client(peer.map(|peer| peer.ip().to_canonical()), &self.headers)
     }
 
     #[inline(always)]
     fn peer(&self) -> Option<&SocketAddr> {
-        #[cfg(feature = "axum")]
-        if let Some(address) = routing::connect_info(&self.extensions) {
-            return Some(address);
-        }
-        let address = self.extensions.get::<SocketAddr>();
+        let address = self.peer_if_any();
         if address.is_none() {
             self.mistake.set(Some(Mistake::NoPeerAddress));
         }
         address
+    }
+
+    #[inline(always)]
+    fn peer_if_any(&self) -> Option<&SocketAddr> {
+        #[cfg(feature = "axum")]
+        if let Some(address) = routing::connect_info(&self.extensions) {
+            return Some(address);
+        }
+        self.extensions.get()
     }
 }
 
@@ -148,7 +179,13 @@ fn non_empty(bytes: &[u8]) -> Option<Key> {
 impl From<Parts> for Head {
     #[inline]
     fn from(parts: Parts) -> Self {
-        Self { parts, mistake: Cell::new(None), lacks_path_param: false }
+        Self {
+            parts,
+            mistake: Cell::new(None),
+            lacks_path_param: false,
+            lacks_route: false,
+            is_unrouted: false,
+        }
     }
 }
 

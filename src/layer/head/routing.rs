@@ -17,21 +17,28 @@ impl Head {
     /// A route without this parameter, or a URL that matches no route, is outside the rule and
     /// passes uncounted, so the layer can go on a whole router. Outside a router the request gets
     /// a 500 that names the fix.
+    ///
+    /// The routes of a `nest_service` or a fallback are hidden from a layer outside it. They pass
+    /// uncounted too, and the layer logs a warning.
     pub fn path_param(&mut self, name: &str) -> Option<Key> {
         let params = self.path_params()?;
         let value = params.iter().filter(|(found, _)| *found == name).last();
-        self.lacks_path_param |= value.is_none();
+        if value.is_none() {
+            self.lacks_path_param = true;
+            self.lacks_route |= self.extensions.get::<MatchedPath>().is_none();
+        }
         non_empty(value?.1.as_bytes())
     }
 
-    /// The route that matched, such as `/users/{id}`. It is missing where none did. Outside a
-    /// router the request gets a 500 that names the fix.
+    /// The route that matched, such as `/users/{id}`. It is missing where none did, and for a
+    /// `nest_service` further in; if that leaves a request without a key, the layer logs a warning.
+    /// Outside a router the request gets a 500 that names the fix.
     pub fn route(&mut self) -> Option<Key> {
         let route = self.extensions.get::<MatchedPath>().map(|path| path.as_str().into());
         if route.is_none() {
             // Only to notice a layer outside the router: no parameter was asked for.
             let lacked_one = self.lacks_path_param;
-            self.path_params();
+            self.lacks_route |= self.path_params().is_some();
             self.lacks_path_param = lacked_one;
         }
         route

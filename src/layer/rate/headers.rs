@@ -1,15 +1,20 @@
 //! Headers that tell a client what is left of its quotas.
 
-use std::{cmp::Reverse, iter};
+use std::{cmp::Reverse, iter, time::Duration};
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, header::RETRY_AFTER};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, header::RETRY_AFTER};
 
 use crate::{
     algorithm::Budget,
-    layer::responder::number,
+    clock::nanos,
+    layer::{
+        grpc,
+        responder::{Refused, number},
+    },
     name::escaped,
     quota::{Quota, SECOND},
+    refusal::Refusal,
 };
 
 const POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
@@ -21,10 +26,10 @@ const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
 /// A dialect of quota headers, for
 /// [`RateLimitLayer::quota_headers`](crate::RateLimitLayer::quota_headers).
 ///
-/// Times are whole seconds from now, rounded up: until the whole quota is back, or, once nothing
-/// remains, until one more request passes. They are never longer than a `Retry-After` in the same
-/// response. A refusal lists the limiter that refused. Stacked layers add to each other's headers,
-/// and a name that is already there gets a number: `"api-2"`.
+/// Times are whole seconds from the decision, rounded up: until the whole quota is back, or, once
+/// nothing remains, until one more request passes. A layer's own refusal lists the limiter that
+/// refused, with a time that is no longer than its `Retry-After`. Stacked layers add to each other's
+/// headers, and a name that the response has already gets a number: `"api-2"`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum QuotaHeaders {
@@ -51,7 +56,7 @@ pub(super) struct Policy {
 
 impl Policy {
     pub(super) fn new(name: &str, quota: Quota) -> Self {
-        Self::named(format!("\"{}\"", escaped(name)), quota)
+        Self::named(quoted(name), quota)
     }
 
     fn named(quoted_name: String, quota: Quota) -> Self {
@@ -75,7 +80,7 @@ struct Item {
     limit: HeaderValue,
     name_len: usize,
     remaining: u64,
-    seconds: u64,
+    nanos: u64,
     next: Option<Stamp>,
 }
 
@@ -102,56 +107,88 @@ impl Stamp {
             .clone(),
             name_len: policy.quoted_name.len(),
             remaining: budget.remaining.min(Quota::MAX_COUNT),
-            seconds: wait.div_ceil(SECOND),
+            nanos: wait,
             next,
         }))
     }
 
-    pub(super) fn apply(self, headers: &mut HeaderMap) {
-        let mut longest = u64::MAX;
-        if let Some(retry_after) = read_number(headers, &RETRY_AFTER) {
-            // Coming back is no use while any limit is spent, whichever one refused.
-            let items = iter::successors(Some(&self), |stamp| stamp.0.next.as_ref());
-            let spent = items.filter(|stamp| stamp.0.remaining == 0);
-            longest = spent.map(|stamp| stamp.0.seconds).fold(retry_after, u64::max);
-            if longest > retry_after {
-                headers.insert(RETRY_AFTER, number(longest));
-            }
+    /// Stamps the response to a request that this layer admitted.
+    pub(super) fn apply<B>(self, response: &mut Response<B>) {
+        // Coming back is no use while any limit is spent, whichever one refused.
+        let items = iter::successors(Some(&self), |stamp| stamp.0.next.as_ref());
+        let spent = items.filter(|stamp| stamp.0.remaining == 0);
+        if let Some(longest) = spent.map(|stamp| stamp.0.nanos).max() {
+            put_off_retry(response.headers_mut(), longest);
         }
+        let taken = response.extensions().get().map(|Refused(refusal)| quoted(refusal.limiter()));
+        self.write(response.headers_mut(), taken.as_deref().unwrap_or_default());
+    }
+
+    /// Stamps this layer's own `refusal`. One of a high cost ends before the whole quota is back.
+    pub(super) fn apply_to_refusal(mut self, headers: &mut HeaderMap, refusal: &Refusal) {
+        self.0.nanos = refusal.retry_after().map_or(u64::MAX, nanos).min(self.0.nanos);
+        put_off_retry(headers, self.0.nanos);
+        self.write(headers, "");
+    }
+
+    /// `taken` is a quoted name that means another limiter in the response's body, or empty.
+    #[inline(always)]
+    fn write(self, headers: &mut HeaderMap, taken: &str) {
         let mut next = Some(self);
         while let Some(Self(mut item)) = next {
-            (next, item.seconds) = (item.next.take(), item.seconds.min(longest));
+            next = item.next.take();
             match item.dialect {
-                QuotaHeaders::Draft12 => item.write_draft(headers, b";a=", b";w="),
-                QuotaHeaders::Draft8 => item.write_draft(headers, b";r=", b";t="),
+                QuotaHeaders::Draft12 => item.write_draft(headers, taken, b";a=", b";w="),
+                QuotaHeaders::Draft8 => item.write_draft(headers, taken, b";r=", b";t="),
                 QuotaHeaders::XRateLimit => item.write_trio(headers),
             }
         }
     }
 }
 
+/// Makes a response that says when to retry say no less than `nanos`.
+fn put_off_retry(headers: &mut HeaderMap, nanos: u64) {
+    let seconds = nanos.div_ceil(SECOND);
+    if read_number(headers, &RETRY_AFTER).is_some_and(|retry_after| retry_after < seconds) {
+        headers.insert(RETRY_AFTER, number(seconds));
+    }
+    grpc::raise_pushback(headers, Duration::from_nanos(nanos));
+}
+
 impl Item {
+    #[inline(always)]
+    fn seconds(&self) -> u64 {
+        self.nanos.div_ceil(SECOND)
+    }
+
     /// Leaves the headers to an earlier limiter that has less left.
     #[inline(always)]
     fn write_trio(self, headers: &mut HeaderMap) {
         let is_tighter = read_number(headers, &REMAINING).is_none_or(|remaining| {
             let seconds = read_number(headers, &RESET).unwrap_or(0);
-            (self.remaining, Reverse(self.seconds)) < (remaining, Reverse(seconds))
+            (self.remaining, Reverse(self.seconds())) < (remaining, Reverse(seconds))
         });
         if is_tighter {
+            let seconds = self.seconds();
             headers.insert(LIMIT, self.limit);
             headers.insert(REMAINING, number(self.remaining));
-            headers.insert(RESET, number(self.seconds));
+            headers.insert(RESET, number(seconds));
         }
     }
 
     /// Each field is kept on one line, since many clients read only the first.
     #[inline(always)]
-    fn write_draft(self, headers: &mut HeaderMap, remaining: &[u8; 3], seconds: &[u8; 3]) {
+    fn write_draft(
+        self,
+        headers: &mut HeaderMap,
+        taken: &str,
+        remaining: &[u8; 3],
+        seconds: &[u8; 3],
+    ) {
         let (name, parameters) = self.limit.as_bytes().split_at(self.name_len);
         let (mut left, mut time) = (itoa::Buffer::new(), itoa::Buffer::new());
         let (left, time) =
-            (left.format(self.remaining).as_bytes(), time.format(self.seconds).as_bytes());
+            (left.format(self.remaining).as_bytes(), time.format(self.seconds()).as_bytes());
         let state = |start: &[u8]| {
             let mut line = Vec::with_capacity(start.len() + left.len() + time.len() + 6);
             line.extend_from_slice(start);
@@ -161,10 +198,11 @@ impl Item {
             line.extend_from_slice(time);
             value(line)
         };
-        if !headers.is_empty() && (headers.contains_key(POLICY) || headers.contains_key(RATE_LIMIT))
-        {
+        let has_items = !headers.is_empty()
+            && (headers.contains_key(POLICY) || headers.contains_key(RATE_LIMIT));
+        if has_items || !taken.is_empty() {
             let (policies, states) = (joined(headers, &POLICY), joined(headers, &RATE_LIMIT));
-            let name = unique(name, &[&policies[..], &states].concat());
+            let name = unique(name, &[&policies[..], &states, taken.as_bytes()].concat());
             headers.insert(POLICY, value([&policies, &name, parameters].concat()));
             headers.insert(RATE_LIMIT, state(&[states, name].concat()));
         } else {
@@ -195,6 +233,10 @@ fn joined(headers: &HeaderMap, name: &HeaderName) -> Vec<u8> {
         .flatten()
         .copied()
         .collect()
+}
+
+fn quoted(name: &str) -> String {
+    format!("\"{}\"", escaped(name))
 }
 
 fn unique(quoted_name: &[u8], earlier: &[u8]) -> Vec<u8> {

@@ -6,8 +6,8 @@ use http_body::Body;
 use tower::BoxError;
 
 use super::{
-    headers::{QuotaHeaders, Stamp},
-    policy::LayerPolicy,
+    headers::QuotaHeaders,
+    policy::{LayerPolicy, Notes},
     rule::Rule,
 };
 use crate::{
@@ -90,7 +90,7 @@ impl RateLimitLayer {
 
     /// The status of a refusal: 429 unless told. A backend that is down gives 503 regardless.
     pub fn status(self, status: StatusCode) -> Self {
-        self.with(|policy| policy.responder.status = status)
+        self.with(|policy| policy.responder.status = Some(status))
     }
 
     /// Answers refusals with `respond` in place of an `application/problem+json` body. Its status
@@ -114,6 +114,38 @@ impl RateLimitLayer {
         self.with(|policy| policy.responder.set_custom(respond))
     }
 
+    /// Calls `inspect` with each refusal and the key that was refused, and leaves the response as it
+    /// is. A request with no key has [`Key::SHARED`]. A dry run refuses nobody, so it is not called.
+    ///
+    /// ```
+    /// use tower_weir::{Rate, RateLimitLayer};
+    ///
+    /// let layer = RateLimitLayer::new(Rate::per_second(10), |req| req.client_ip())
+    ///     .inspect_refusal(|refusal, key, req| eprintln!("{key} at {}: {refusal}", req.uri));
+    /// ```
+    pub fn inspect_refusal(
+        self,
+        inspect: impl Fn(&Refusal, &Key, &mut Head) + Send + Sync + 'static,
+    ) -> Self {
+        self.with(|policy| policy.responder.inspector = Some(Arc::new(inspect)))
+    }
+
+    /// Requests for which `exempt` is true pass all the rules uncounted. [`Rule::exempt`] takes a
+    /// request out of one.
+    ///
+    /// ```
+    /// use ipnet::IpNet;
+    /// use tower_weir::{Rate, RateLimitLayer};
+    ///
+    /// let office: IpNet = "192.0.2.0/24".parse()?;
+    /// let layer = RateLimitLayer::new(Rate::per_second(10), |req| req.client_ip())
+    ///     .exempt(move |req| req.client_addr().is_some_and(|address| office.contains(&address)));
+    /// # Ok::<(), tower::BoxError>(())
+    /// ```
+    pub fn exempt(self, exempt: impl Fn(&mut Head) -> bool + Send + Sync + 'static) -> Self {
+        self.with(|policy| policy.exempt = Some(Arc::new(exempt)))
+    }
+
     /// Tells clients what is left, on every response, in the headers of `dialect`.
     pub fn quota_headers(self, dialect: QuotaHeaders) -> Self {
         self.with(|policy| policy.dialect = Some(dialect))
@@ -132,7 +164,7 @@ impl RateLimitLayer {
 }
 
 layer_service! {
-    layer RateLimitLayer passes Option<Stamp>;
+    layer RateLimitLayer passes Notes;
 
     /// The service that a [`RateLimitLayer`] makes.
     service RateLimitService;

@@ -2,7 +2,7 @@
 
 use std::{fmt, slice, sync::Arc};
 
-use http::{Request, Response, StatusCode};
+use http::{Request, Response};
 use smallvec::SmallVec;
 use tower::Service;
 
@@ -19,13 +19,11 @@ use crate::{
         body::ResponseBody,
         exchange::{Decision, Exchange, Pass},
         head::Head,
-        responder::{Answer, Responder},
-        selector::Selection,
+        responder::{Answer, ListsNames, Responder},
+        selector::{Extractor, Selection},
+        warnings::NestingWarning,
     },
-    limiter::{
-        concurrency::Permit,
-        rate::{Booking, Claim, Next, Stage, decide},
-    },
+    limiter::rate::{Booking, Claim, Next, Stage, decide},
     refusal::{Reason, Refusal},
 };
 
@@ -39,6 +37,15 @@ pub(super) struct LayerPolicy {
     pub(super) responder: Responder,
     pub(super) dialect: Option<QuotaHeaders>,
     pub(super) exposes_charges: bool,
+    pub(super) exempt: Option<Extractor<bool>>,
+    nesting: Arc<NestingWarning>,
+}
+
+/// What an admitted request carries to its response.
+pub(super) struct Notes {
+    stamp: Option<Stamp>,
+    /// For a request that no route has matched, if a rule needed one.
+    nesting: Option<Arc<NestingWarning>>,
 }
 
 enum Ruling {
@@ -59,12 +66,15 @@ impl LayerPolicy {
                 )));
             }
         }
+        let names: Vec<_> = rules.iter().map(|rule| rule.limiter.name()).collect();
         Ok(Self {
+            nesting: NestingWarning::new(names.join(", ")),
             rules,
             patience: Patience::IN_QUEUE,
-            responder: Responder::new(StatusCode::TOO_MANY_REQUESTS),
+            responder: Responder::default(),
             dialect: None,
             exposes_charges: false,
+            exempt: None,
         })
     }
 
@@ -73,12 +83,13 @@ impl LayerPolicy {
         self: &Arc<Self>,
         inner: &mut S,
         request: Request<B>,
-    ) -> Exchange<S, B, Option<Stamp>> {
+    ) -> Exchange<S, B, Notes> {
         let (parts, body) = request.into_parts();
         let mut head = Head::from(parts);
         match self.rule_on(&mut head) {
             Ruling::Admit(stamp) => {
-                Exchange::calling(inner.call(Request::from_parts(head.parts, body)), stamp)
+                let notes = self.notes(stamp, &head);
+                Exchange::calling(inner.call(Request::from_parts(head.parts, body)), notes)
             }
             Ruling::Answer(response) => Exchange::answer(inner, response),
             Ruling::Later(booking) => Exchange::wait(inner, body, self.finish(*booking, head)),
@@ -86,6 +97,9 @@ impl LayerPolicy {
     }
 
     fn rule_on<'a>(&'a self, head: &mut Head) -> Ruling {
+        if self.exempt.as_ref().is_some_and(|exempt| exempt(head)) {
+            return self.let_pass(head);
+        }
         let blank = |rule: &'a PlacedRule| rule.limiter.claim(Key::SHARED, 1, self.patience);
         // The same code twice, as in `decide`.
         if let [only] = &*self.rules {
@@ -109,7 +123,7 @@ impl LayerPolicy {
             } else if selection == Selection::RefuseMissing
                 && let Some(refusal) = rule.limiter.refuse(Reason::MissingKey)
             {
-                return Ruling::Answer(self.responder.refuse(&refusal, head));
+                return Ruling::Answer(self.responder.refuse(&refusal, &claim.key, head));
             } else if selection != Selection::Count {
                 claim.stage = Stage::Skipped;
             }
@@ -123,19 +137,29 @@ impl LayerPolicy {
         }
     }
 
-    fn finish(
-        self: &Arc<Self>,
-        mut booking: Booking<'static>,
-        mut head: Head,
-    ) -> Decision<Option<Stamp>> {
+    fn finish(self: &Arc<Self>, mut booking: Booking<'static>, mut head: Head) -> Decision<Notes> {
         let policy = Arc::clone(self);
         Box::pin(async move {
             if let Err(refusal) = booking.finish().await {
                 return Err(policy.refuse(&refusal, &booking.claims, &mut head));
             }
             let stamp = policy.admit(&booking.claims, &mut head);
-            Ok((head.parts, stamp))
+            let notes = policy.notes(stamp, &head);
+            Ok((head.parts, notes))
         })
+    }
+
+    #[inline(never)]
+    fn let_pass(&self, head: &mut Head) -> Ruling {
+        match head.mistake.get() {
+            Some(mistake) => Ruling::Answer(self.responder.report(mistake, head)),
+            None => Ruling::Admit(self.admit(&[], head)),
+        }
+    }
+
+    #[inline(always)]
+    fn notes(&self, stamp: Option<Stamp>, head: &Head) -> Notes {
+        Notes { stamp, nesting: head.is_unrouted.then(|| Arc::clone(&self.nesting)) }
     }
 
     #[inline(never)]
@@ -143,17 +167,21 @@ impl LayerPolicy {
         if self.exposes_charges {
             head.parts.extensions.get_or_insert_default::<Charges>().add(claims);
         }
+        if matches!(self.dialect, Some(QuotaHeaders::Draft12 | QuotaHeaders::Draft8)) {
+            head.parts.extensions.insert(ListsNames);
+        }
         let ruled = self.rules.iter().zip(claims);
         ruled.rev().fold(None, |next, (rule, claim)| self.stamp(rule, claim, next))
     }
 
     #[inline(never)]
     fn refuse(&self, refusal: &Refusal, claims: &[Claim<'_>], head: &mut Head) -> Answer {
-        let mut response = self.responder.refuse(refusal, head);
         let mut ruled = self.rules.iter().zip(claims);
         let named = ruled.find(|(rule, _)| rule.limiter.name() == refusal.limiter());
-        if let Some(stamp) = named.and_then(|(rule, claim)| self.stamp(rule, claim, None)) {
-            stamp.apply(response.headers_mut());
+        let (rule, claim) = named.expect("one of the layer's limiters refused");
+        let mut response = self.responder.refuse(refusal, &claim.key, head);
+        if let Some(stamp) = self.stamp(rule, claim, None) {
+            stamp.apply_to_refusal(response.headers_mut(), refusal);
         }
         response
     }
@@ -176,14 +204,17 @@ impl fmt::Debug for LayerPolicy {
     }
 }
 
-impl Pass for Option<Stamp> {
-    const EMPTY: Self = None;
+impl Pass for Notes {
+    const EMPTY: Self = Self { stamp: None, nesting: None };
 
     #[inline(always)]
     fn finish<B>(self, mut response: Response<B>) -> Response<ResponseBody<B>> {
-        if let Some(stamp) = self {
-            stamp.apply(response.headers_mut());
+        if let Some(stamp) = self.stamp {
+            stamp.apply(&mut response);
         }
-        Permit::UNCOUNTED.finish(response)
+        if let Some(nesting) = self.nesting {
+            nesting.check(response.status());
+        }
+        response.map(ResponseBody::plain)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
 
-use super::Permit;
+use super::permit::Permit;
 use crate::{
     backend::{ConcurrencyBackend, Entry, Reply, Slot, SlotRequest, Waiter, local::Semaphores},
     clock::{Clock, nanos},
@@ -130,11 +130,12 @@ impl Core {
 
     #[inline]
     fn permit(&self, slot: Slot) -> Permit {
-        Permit { _held: Some((slot, self.telemetry.permit_in_use())) }
+        Permit::holding(slot, self.telemetry.permit_in_use())
     }
 
     pub(super) fn refuse(&self, reason: Reason) -> Result<Permit, Refusal> {
-        self.telemetry.enforce(Refusal::new(&self.name, reason)).map(|()| Permit::UNCOUNTED)
+        let refusal = Refusal::of_concurrency(&self.name, reason);
+        self.telemetry.enforce(refusal).map(|()| Permit::UNCOUNTED)
     }
 
     async fn refresh_limit(&self) -> Result<(), Error> {

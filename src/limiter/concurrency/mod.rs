@@ -3,15 +3,16 @@
 mod builder;
 mod core;
 mod limits;
+mod permit;
 
 use std::{fmt, sync::Arc, time::Duration};
 
 pub use builder::ConcurrencyLimiterBuilder;
+pub use permit::Permit;
 
 use self::core::Core;
-use super::{BoxFuture, telemetry::InUse};
+use super::BoxFuture;
 use crate::{
-    backend::Slot,
     key::Key,
     refusal::{Reason, Refusal},
 };
@@ -33,13 +34,6 @@ use crate::{
 /// ```
 #[derive(Clone)]
 pub struct ConcurrencyLimiter(Arc<Core>);
-
-/// A held slot, which is freed when this is dropped.
-#[must_use = "the slot is freed when the permit is dropped"]
-pub struct Permit {
-    /// `None` where the request passed uncounted: in a dry run, or under `OnFailure::Allow`.
-    _held: Option<(Slot, InUse)>,
-}
 
 impl ConcurrencyLimiter {
     /// A limiter with `limit` slots for each key, in this process. The name appears in refusals
@@ -144,21 +138,11 @@ impl ConcurrencyLimiter {
     }
 }
 
-impl Permit {
-    pub(crate) const UNCOUNTED: Self = Self { _held: None };
-}
-
 impl fmt::Debug for ConcurrencyLimiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ConcurrencyLimiter")
             .field("name", &self.0.name)
             .field("limit", &self.0.limits.copy(None))
             .finish_non_exhaustive()
-    }
-}
-
-impl fmt::Debug for Permit {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Permit")
     }
 }

@@ -164,7 +164,7 @@ impl<'a> Claim<'a> {
         };
         let wait = if let Verdict::NotYet(wait) = self.outcome.verdict { Some(wait) } else { None };
         self.core.telemetry.refused(reason, wait);
-        Refusal::lasting(&self.core.name, reason, wait)
+        Refusal::of_rate(&self.core.name, reason, wait)
     }
 
     fn lacks_a_place(&self) -> bool {

@@ -184,7 +184,7 @@ impl RateLimiter {
 
     /// Reports a refusal that a layer decided on, and gives it unless this is a dry run.
     pub(crate) fn refuse(&self, reason: Reason) -> Option<Refusal> {
-        self.0.telemetry.enforce(Refusal::new(&self.0.name, reason)).err()
+        self.0.telemetry.enforce(Refusal::of_rate(&self.0.name, reason, None)).err()
     }
 
     pub(crate) fn is_dry_run(&self) -> bool {
