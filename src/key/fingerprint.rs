@@ -4,8 +4,8 @@
 //! general-purpose hashers do not give; SipHash does, but takes as long as the rest of a decision.
 //! Short keys therefore use vector multiply-shift (Dietzfelbinger, 1996): the top half of
 //! `a₀ + Σ aᵢ·xᵢ mod 2¹²⁸` with secret random `aᵢ`. For any two different keys the results are
-//! independent and uniform, so 60 bits of them agree once in 2⁶⁰. Long keys use SipHash. The
-//! secrets are drawn anew in each process, and no fingerprint ever leaves it.
+//! independent and uniform, so 60 bits of them agree once in 2⁶⁰. A long key goes through SipHash
+//! first. The secrets are drawn anew in each process, and no fingerprint ever leaves it.
 
 use std::{
     array,
@@ -64,27 +64,20 @@ impl Salt {
     #[inline(always)]
     pub(crate) fn fingerprint(&self, key: &Key) -> Fingerprint {
         let Self(factors, name) = self;
-        let hash = match &key.long {
-            None => {
-                let term = |i: usize| {
-                    factors.words[i].wrapping_mul(u64::from_le_bytes(key.inline.0[i]).into())
-                };
-                let mut sum = factors.offsets[usize::from(key.shape as u8)];
-                sum = sum.wrapping_add(term(0)).wrapping_add(term(1));
-                if key.inline_len() > 16 {
-                    sum = sum.wrapping_add(term(2)).wrapping_add(term(3)).wrapping_add(term(4));
-                }
-                (sum >> 64) as u64
-            }
-            Some(bytes) => hash_long(key.shape, bytes),
-        };
-        Fingerprint(scatter(hash ^ name) & !Fingerprint::SPARE_BITS)
+        let term =
+            |i: usize| factors.words[i].wrapping_mul(u64::from_le_bytes(key.inline.0[i]).into());
+        let mut sum = factors.offsets[usize::from(key.shape as u8)];
+        sum = sum.wrapping_add(term(0)).wrapping_add(term(1));
+        if key.inline_len() > 16 {
+            sum = sum.wrapping_add(term(2)).wrapping_add(term(3)).wrapping_add(term(4));
+        }
+        Fingerprint(scatter((sum >> 64) as u64 ^ name) & !Fingerprint::SPARE_BITS)
     }
 }
 
-#[inline(never)]
-fn hash_long(shape: u64, bytes: &[u8]) -> u64 {
-    SECRET.hash_one((shape, bytes))
+/// Stands for a long key's bytes. It is taken when the key is made, so a decision calls nothing.
+pub(super) fn digest(bytes: &[u8]) -> u64 {
+    SECRET.hash_one(bytes)
 }
 
 /// One-to-one, so it keeps the odds. It stops consecutive keys from landing at even steps.

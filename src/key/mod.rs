@@ -6,11 +6,13 @@ mod fingerprint;
 mod ipv6;
 
 use std::{
+    hash::{Hash, Hasher},
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     str::FromStr,
     sync::Arc,
 };
 
+use fingerprint::digest;
 pub(crate) use fingerprint::{Fingerprint, Salt};
 
 /// Room for a UUID or a SHA-1 in hex.
@@ -30,17 +32,17 @@ pub(crate) const DEFAULT_IPV6_PREFIX: u8 = 64;
 /// assert_eq!(Key::from("042").parse::<u64>(), Some(42));
 /// assert_ne!(Key::from(("ab", "c")), Key::from(("a", "bc")));
 /// ```
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Key {
     // Whole words, not an enum of bytes: the compiler then keeps a short key in registers.
-    /// Padded with zeros, and all zeros in a long key.
+    /// Padded with zeros. In a long key, the first is its [`digest`].
     inline: Words,
     /// The kind, and above it the length of an inline key. It fits in a byte.
     shape: u64,
     long: Option<Arc<Vec<u8>>>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(align(8))]
 struct Words([[u8; 8]; WORDS]);
 
@@ -118,7 +120,10 @@ impl Key {
         let (words, shape, long) = match len {
             ..=16 => ([word(0), word(1), [0; 8], [0; 8], [0; 8]], len, None),
             17..=40 => ([word(0), word(1), word(2), word(3), word(4)], len, None),
-            _ => ([[0; 8]; WORDS], 0, Some(copy_long(bytes))),
+            _ => {
+                let (digest, copy) = copy_long(bytes);
+                ([digest.to_le_bytes(), [0; 8], [0; 8], [0; 8], [0; 8]], 0, Some(copy))
+            }
         };
         Self { inline: Words(words), shape: (shape * KINDS.len()) as u64 + kind as u64, long }
     }
@@ -182,6 +187,13 @@ fn word_at(bytes: &[u8], start: usize) -> u64 {
 }
 
 #[cold]
-fn copy_long(bytes: &[u8]) -> Arc<Vec<u8>> {
-    Arc::new(bytes.to_vec())
+fn copy_long(bytes: &[u8]) -> (u64, Arc<Vec<u8>>) {
+    (digest(bytes), Arc::new(bytes.to_vec()))
+}
+
+/// Without the digest, which is secret and differs between processes.
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.parts().hash(hasher);
+    }
 }

@@ -11,7 +11,7 @@ use crate::{
     clock::{Clock, Now},
     key::Fingerprint,
     quota::Quota,
-    sync::{Mutex, MutexGuard, lock, lock_briefly},
+    sync::{Mutex, MutexGuard, lock},
 };
 
 pub(crate) struct Table {
@@ -57,7 +57,7 @@ impl Table {
         outcome: &mut Outcome,
     ) -> (Verdict, Growth) {
         let shard = self.rows.shard_of(key);
-        let mut rows = lock_briefly(&shard.rows);
+        let mut rows = lock(&shard.rows);
         let Some(row) = rows.find_mut(key.bits(), |row| row.id() == key.bits()) else {
             let growth = self.run_on_new_key(shard, rows, key, step, quota, now, outcome);
             return (outcome.verdict, growth);
