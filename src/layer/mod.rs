@@ -9,6 +9,7 @@ mod grpc;
 pub(crate) mod head;
 mod held;
 pub(crate) mod into_limiter;
+mod once;
 pub(crate) mod rate;
 mod responder;
 pub(crate) mod selector;

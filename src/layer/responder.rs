@@ -14,7 +14,7 @@ use super::{
     body::OwnBody,
     grpc::{self, Code},
     head::{Head, Mistake},
-    warnings::Once,
+    once::Once,
 };
 use crate::{
     clock::whole_seconds,

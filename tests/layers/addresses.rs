@@ -236,3 +236,22 @@ async fn the_whole_address_is_there_for_allow_lists_and_logs() {
         assert_eq!([direct, behind], [Some(whole.into()), Some(whole.into())]);
     }
 }
+
+#[tokio::test]
+async fn a_network_holds_its_first_and_last_address_and_none_of_the_other_kind() {
+    for (network, inside, outside) in [
+        ("10.0.0.8/29", ["10.0.0.8", "10.0.0.15"], ["10.0.0.7", "10.0.0.16"]),
+        ("fd00::8/125", ["fd00::8", "fd00::f"], ["fd00::7", "fd00::10"]),
+        ("0.0.0.0/0", ["0.0.0.0", "255.255.255.255"], ["::1", "fd00::1"]),
+        ("::/0", ["::", "ffff::1"], ["10.0.0.1", "::ffff:10.0.0.1"]),
+    ] {
+        for (peers, is_trusted) in [(inside, true), (outside, false)] {
+            for peer in peers {
+                let proxies = TrustedProxies::new("x-real-ip", [network]).unwrap();
+                let request = from_peer(peer).header("x-real-ip", CLIENT);
+                let key = key_of(move |req| req.forwarded_ip(&proxies), request).await;
+                assert_eq!(key == address(CLIENT), is_trusted, "{peer} in {network}");
+            }
+        }
+    }
+}

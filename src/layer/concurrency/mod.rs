@@ -3,7 +3,6 @@
 mod layer;
 mod policy;
 mod shared_permit;
-mod upgrades;
 
 pub use layer::{ConcurrencyFuture, ConcurrencyLayer, ConcurrencyService};
 pub use shared_permit::SharedPermit;

@@ -2,13 +2,10 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use http::{Method, Request, Response};
+use http::{Request, Response};
 use tower::Service;
 
-use super::{
-    shared_permit::expose,
-    upgrades::{UpgradeWarning, UpgradeWatch},
-};
+use super::shared_permit::expose;
 use crate::{
     key::Key,
     layer::{
@@ -17,7 +14,7 @@ use crate::{
         head::Head,
         responder::{Answer, Responder},
         selector::{Selection, Selector},
-        warnings::NestingWarning,
+        warnings::{Warnings, Watch},
     },
     limiter::concurrency::{ConcurrencyLimiter, Permit},
     refusal::{Reason, Refusal},
@@ -30,22 +27,19 @@ pub(super) struct LayerPolicy {
     pub(super) longest_wait: Duration,
     pub(super) responder: Responder,
     pub(super) exposes_permit: bool,
-    nesting: Arc<NestingWarning>,
-    upgrades: Arc<UpgradeWarning>,
+    warnings: Arc<Warnings>,
 }
 
 /// What an admitted request carries to its response.
 pub(super) struct Holding {
     permit: Permit,
-    upgrade: UpgradeWatch,
-    nesting: Option<Arc<NestingWarning>>,
+    watch: Watch,
 }
 
 impl LayerPolicy {
     pub(super) fn new(limiter: ConcurrencyLimiter, selector: Selector) -> Self {
         Self {
-            nesting: NestingWarning::new(limiter.name().into()),
-            upgrades: Arc::new(UpgradeWarning::new(limiter.name())),
+            warnings: Warnings::new(limiter.name().into()),
             limiter,
             selector,
             longest_wait: Duration::ZERO,
@@ -64,8 +58,8 @@ impl LayerPolicy {
             && !self.exposes_permit
             && let Some(permit) = self.limiter.take_shared_slot()
         {
-            let holding = self.hold(permit, request.method(), false);
-            return Exchange::calling(inner.call(request), holding);
+            let watch = self.warnings.watch(request.method(), false);
+            return Exchange::calling(inner.call(request), Holding { permit, watch });
         }
         self.decide(inner, request)
     }
@@ -118,13 +112,7 @@ impl LayerPolicy {
         if self.exposes_permit {
             permit = expose(permit, &mut head.parts.extensions);
         }
-        Ok(self.hold(permit, &head.method, head.is_unrouted))
-    }
-
-    #[inline(always)]
-    fn hold(&self, permit: Permit, method: &Method, is_unrouted: bool) -> Holding {
-        let nesting = is_unrouted.then(|| Arc::clone(&self.nesting));
-        Holding { permit, upgrade: self.upgrades.watch(method), nesting }
+        Ok(Holding { permit, watch: self.warnings.watch(&head.method, head.is_unrouted) })
     }
 }
 
@@ -135,15 +123,13 @@ impl fmt::Debug for LayerPolicy {
 }
 
 impl Pass for Holding {
-    const EMPTY: Self =
-        Self { permit: Permit::UNCOUNTED, upgrade: UpgradeWatch::NONE, nesting: None };
+    const EMPTY: Self = Self { permit: Permit::UNCOUNTED, watch: Watch::NONE };
 
     #[inline(always)]
     fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
-        self.upgrade.check(response.status(), &self.permit);
-        if let Some(nesting) = self.nesting {
-            nesting.check(response.status());
-        }
-        response.map(|body| ResponseBody::holding(body, self.permit))
+        let (parts, body) = response.into_parts();
+        self.watch.check_upgrade(parts.status, &self.permit);
+        self.watch.check_nesting(parts.status);
+        Response::from_parts(parts, ResponseBody::holding(body, self.permit))
     }
 }

@@ -8,6 +8,8 @@ use std::{iter, net::IpAddr};
 
 use http::{HeaderMap, HeaderName, header::FORWARDED};
 
+use super::address::Address;
+
 #[derive(Clone, Debug)]
 pub(super) struct ForwardedHeader {
     pub(super) name: HeaderName,
@@ -34,7 +36,7 @@ impl ForwardedHeader {
 
     /// The nearest hop first, and `None` for one that cannot be read.
     #[inline]
-    pub(super) fn hops(&self, headers: &HeaderMap) -> impl Iterator<Item = Option<IpAddr>> {
+    pub(super) fn hops(&self, headers: &HeaderMap) -> impl Iterator<Item = Option<Address>> {
         let syntax = self.syntax;
         let lines = headers.get_all(&self.name).into_iter().rev();
         lines
@@ -47,14 +49,16 @@ impl ForwardedHeader {
 
 impl Syntax {
     #[inline]
-    fn read(self, hop: &[u8]) -> Option<IpAddr> {
+    fn read(self, hop: &[u8]) -> Option<Address> {
         let hop = if self == Self::Rfc7239 { for_parameter(hop)? } else { hop };
         let text = str::from_utf8(hop).ok()?;
-        let address = match self {
-            Self::EndsInPort => before_port(text).or_else(|| decorated_address(text)),
-            _ => text.parse().ok().or_else(|| decorated_address(text)),
-        };
-        address.map(|address| address.to_canonical())
+        match self {
+            Self::EndsInPort if let Some(address) = before_port(text) => {
+                Some(Address::new(address))
+            }
+            _ if let Ok(address) = text.parse() => Some(Address::new(address)),
+            _ => decorated_address(text).map(Address::new),
+        }
     }
 }
 

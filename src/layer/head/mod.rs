@@ -1,5 +1,6 @@
 //! The view of a request that key closures get.
 
+mod address;
 mod cookie;
 mod forwarded;
 mod mistake;
@@ -24,6 +25,7 @@ pub(super) use mistake::Mistake;
 use percent_encoding::percent_decode_str;
 pub use proxies::TrustedProxies;
 
+use self::address::Address;
 use crate::key::{DEFAULT_IPV6_PREFIX, Key};
 
 /// A read-only view of a request without its body, for finding its key. It derefs to
@@ -148,7 +150,7 @@ impl Head {
     #[inline]
     pub fn forwarded_addr(&self, proxies: &TrustedProxies) -> Option<IpAddr> {
         let peer = if proxies.needs_peer() { self.peer() } else { self.peer_if_any() };
-        proxies.client(peer.map(|peer| peer.ip().to_canonical()), &self.headers)
+        proxies.client(peer.map(|peer| Address::new(peer.ip())), &self.headers).map(Address::to_ip)
     }
 
     #[inline(always)]

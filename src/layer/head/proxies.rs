@@ -9,8 +9,11 @@ use std::{
 use http::{HeaderMap, HeaderName};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
-use super::forwarded::ForwardedHeader;
-use crate::{error::Error, key::DEFAULT_IPV6_PREFIX, layer::warnings::Once};
+use super::{
+    address::{Address, Network},
+    forwarded::ForwardedHeader,
+};
+use crate::{error::Error, key::DEFAULT_IPV6_PREFIX, layer::once::Once};
 
 /// The proxies in front of this service, and the one header in which they pass on the client's
 /// address. It is for [`Head::forwarded_ip`](crate::Head::forwarded_ip).
@@ -31,7 +34,7 @@ pub struct TrustedProxies {
 
 #[derive(Clone, Debug)]
 enum Trust {
-    Networks(Arc<[IpNet]>),
+    Networks(Arc<[Network]>),
     Hops { count: NonZeroUsize, too_few: Arc<Once> },
 }
 
@@ -60,7 +63,7 @@ impl TrustedProxies {
                  proxies' networks, or use TrustedProxies::by_hops"
             );
         }
-        let trust = Trust::Networks(networks.into());
+        let trust = Trust::Networks(networks.into_iter().map(Network::new).collect());
         Ok(Self { header, trust, ipv6_prefix: DEFAULT_IPV6_PREFIX })
     }
 
@@ -98,12 +101,12 @@ impl TrustedProxies {
 
     /// Addresses are compared as they are. One that only stands for a proxy's address, as through
     /// NAT64, is not that proxy.
-    pub(super) fn client(&self, peer: Option<IpAddr>, headers: &HeaderMap) -> Option<IpAddr> {
+    pub(super) fn client(&self, peer: Option<Address>, headers: &HeaderMap) -> Option<Address> {
         let mut hops = self.header.hops(headers);
         match &self.trust {
             Trust::Networks(networks) => {
                 let mut nearest = peer?;
-                while networks.iter().any(|network| network.contains(&nearest))
+                while networks.iter().any(|network| network.contains(nearest))
                     && let Some(Some(hop)) = hops.next()
                 {
                     nearest = hop;

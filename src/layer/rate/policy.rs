@@ -21,7 +21,7 @@ use crate::{
         head::Head,
         responder::{Answer, ListsNames, Responder},
         selector::{Extractor, Selection},
-        warnings::NestingWarning,
+        warnings::{Warnings, Watch},
     },
     limiter::rate::{Booking, Claim, Next, Stage, decide},
     refusal::{Reason, Refusal},
@@ -38,14 +38,13 @@ pub(super) struct LayerPolicy {
     pub(super) dialect: Option<QuotaHeaders>,
     pub(super) exposes_charges: bool,
     pub(super) exempt: Option<Extractor<bool>>,
-    nesting: Arc<NestingWarning>,
+    warnings: Arc<Warnings>,
 }
 
 /// What an admitted request carries to its response.
 pub(super) struct Notes {
     stamp: Option<Stamp>,
-    /// For a request that no route has matched, if a rule needed one.
-    nesting: Option<Arc<NestingWarning>>,
+    watch: Watch,
 }
 
 enum Ruling {
@@ -68,7 +67,7 @@ impl LayerPolicy {
         }
         let names: Vec<_> = rules.iter().map(|rule| rule.limiter.name()).collect();
         Ok(Self {
-            nesting: NestingWarning::new(names.join(", ")),
+            warnings: Warnings::new(names.join(", ")),
             rules,
             patience: Patience::IN_QUEUE,
             responder: Responder::default(),
@@ -159,7 +158,8 @@ impl LayerPolicy {
 
     #[inline(always)]
     fn notes(&self, stamp: Option<Stamp>, head: &Head) -> Notes {
-        Notes { stamp, nesting: head.is_unrouted.then(|| Arc::clone(&self.nesting)) }
+        let watch = head.is_unrouted.then(|| self.warnings.watch(&head.method, true));
+        Notes { stamp, watch: watch.unwrap_or(Watch::NONE) }
     }
 
     #[inline(never)]
@@ -205,16 +205,14 @@ impl fmt::Debug for LayerPolicy {
 }
 
 impl Pass for Notes {
-    const EMPTY: Self = Self { stamp: None, nesting: None };
+    const EMPTY: Self = Self { stamp: None, watch: Watch::NONE };
 
     #[inline(always)]
     fn finish<B>(self, mut response: Response<B>) -> Response<ResponseBody<B>> {
         if let Some(stamp) = self.stamp {
             stamp.apply(&mut response);
         }
-        if let Some(nesting) = self.nesting {
-            nesting.check(response.status());
-        }
+        self.watch.check_nesting(response.status());
         response.map(ResponseBody::plain)
     }
 }
