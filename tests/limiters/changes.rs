@@ -33,6 +33,19 @@ fn what_a_key_has_used_stays_used_under_a_new_period() {
 }
 
 #[test]
+fn a_request_that_passes_under_a_longer_period_makes_the_whole_count_last_that_long() {
+    for algorithm in COUNTING {
+        let bench = Bench::new(&format!("10/min {algorithm}"));
+        assert_eq!(bench.passes(1), 1);
+        bench.clock.advance(secs(1));
+        set(&bench, &format!("10/day {algorithm}"));
+        assert_eq!(bench.passes(1), 1);
+        bench.clock.advance(secs(120));
+        assert_eq!(bench.remaining(), 8, "{algorithm}");
+    }
+}
+
+#[test]
 fn setting_the_same_quota_again_gives_nothing() {
     for text in EVERY_ALGORITHM {
         let bench = Bench::new(text);
