@@ -56,6 +56,7 @@ const CHECK_SIZE_EVERY: usize = 4_096;
 /// ```
 #[derive(Clone, Default)]
 pub struct GovernorBackend {
+    /// The standard lock, since it keeps this type `UnwindSafe` and parking_lot's does not.
     limiters: Arc<RwLock<HashMap<Quota, Arc<Counted>>>>,
     clock: Clock,
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, header::CONTENT_TYPE};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::{body::OwnBody, head::Head};
+use super::{body::OwnBody, head::Head, numbers::read_number};
 
 pub(super) const STATUS: HeaderName = HeaderName::from_static("grpc-status");
 const MESSAGE: HeaderName = HeaderName::from_static("grpc-message");
@@ -50,9 +50,9 @@ pub(super) fn response(
 
 /// Makes a pushback last for `wait` at least, unless it says not to retry.
 pub(super) fn raise_pushback(headers: &mut HeaderMap, wait: Duration) {
-    let pushback = headers.get(PUSHBACK).and_then(|value| value.to_str().ok()?.parse().ok());
-    if pushback.is_some_and(|pushback| (0..millis(wait)).contains(&pushback)) {
-        headers.insert(PUSHBACK, millis(wait).into());
+    let least = u64::from(millis(wait).unsigned_abs());
+    if read_number(headers, &PUSHBACK).is_some_and(|pushback| pushback < least) {
+        headers.insert(PUSHBACK, least.into());
     }
 }
 

@@ -9,7 +9,7 @@ mod grpc;
 pub(crate) mod head;
 mod held;
 pub(crate) mod into_limiter;
-mod once;
+mod numbers;
 pub(crate) mod rate;
 mod responder;
 pub(crate) mod selector;

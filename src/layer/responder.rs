@@ -14,13 +14,14 @@ use super::{
     body::OwnBody,
     grpc::{self, Code},
     head::{Head, Mistake},
-    once::Once,
+    numbers::number,
 };
 use crate::{
     clock::whole_seconds,
     key::Key,
     name::escaped,
     refusal::{LimitKind, Reason, Refusal},
+    sync::Once,
 };
 
 /// Boxed, so that the future of an admitted request is small.
@@ -121,18 +122,6 @@ fn add_retry_after(response: &mut Response<OwnBody>, refusal: &Refusal) {
     if let Some(wait) = refusal.retry_after() {
         let entry = response.headers_mut().entry(RETRY_AFTER);
         entry.or_insert_with(|| number(whole_seconds(wait).max(1)));
-    }
-}
-
-/// A number as a header value, with no allocation for the small ones that most are.
-pub(super) fn number(value: u64) -> HeaderValue {
-    const SMALL: &str = "0001020304050607080910111213141516171819202122232425262728293031323334353637383940414243444546474849\
-                         5051525354555657585960616263646566676869707172737475767778798081828384858687888990919293949596979899";
-    match usize::try_from(value) {
-        Ok(small @ ..100) => {
-            HeaderValue::from_static(&SMALL[2 * small + usize::from(small < 10)..2 * small + 2])
-        }
-        _ => HeaderValue::from_str(itoa::Buffer::new().format(value)).expect("digits"),
     }
 }
 

@@ -14,8 +14,7 @@ use std::{
 use http::{Method, StatusCode};
 use parking_lot::Mutex;
 
-use super::once::Once;
-use crate::limiter::concurrency::Permit;
+use crate::{limiter::concurrency::Permit, sync::Once};
 
 static LIVE_LAYERS: Mutex<BTreeMap<u64, Weak<Warnings>>> = Mutex::new(BTreeMap::new());
 

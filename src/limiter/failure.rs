@@ -21,7 +21,10 @@ use crate::{
     error::{Error, ErrorKind},
     key::Key,
     quota::Quota,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::{
+        Once,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(200);
@@ -43,7 +46,7 @@ struct Health {
     telemetry: Telemetry,
     is_down: AtomicBool,
     is_probing: AtomicBool,
-    reported_unsupported: AtomicBool,
+    unsupported: Once,
 }
 
 impl Breaker {
@@ -55,7 +58,7 @@ impl Breaker {
             telemetry,
             is_down: AtomicBool::new(false),
             is_probing: AtomicBool::new(false),
-            reported_unsupported: AtomicBool::new(false),
+            unsupported: Once::default(),
         });
         Ok(Self {
             policy: options.on_failure,
@@ -87,7 +90,7 @@ impl Breaker {
             match self.in_time(call).await {
                 Ok(value) => return Some(value),
                 Err(error) if error.kind() == ErrorKind::Unsupported => {
-                    if !health.reported_unsupported.swap(true, Relaxed) {
+                    if health.unsupported.is_first() {
                         health.telemetry.log_unsupported(&error, self.policy);
                     }
                     return None;

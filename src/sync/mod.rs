@@ -5,5 +5,7 @@
 #[cfg_attr(not(weir_loom), path = "real.rs")]
 #[cfg_attr(weir_loom, path = "modelled.rs")]
 mod locks;
+mod once;
 
 pub(crate) use locks::{Mutex, MutexGuard, Notify, atomic, lock};
+pub(crate) use once::Once;

@@ -136,7 +136,7 @@ impl RedisBackendBuilder {
             store: RedisStore {
                 server: Arc::clone(&server),
                 refusals: Arc::clone(&refusals),
-                logged_unreadable: Arc::default(),
+                unreadable: Arc::default(),
             },
             roster: Roster::default(),
             refusals,

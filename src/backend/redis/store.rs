@@ -15,14 +15,14 @@ use crate::{
     backend::{Change, Reply, Store, StoreRequest},
     error::Error,
     quota::Quota,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::Once,
 };
 
 #[derive(Clone)]
 pub(super) struct RedisStore {
     pub(super) server: Arc<Server>,
     pub(super) refusals: Arc<Refusals>,
-    pub(super) logged_unreadable: Arc<AtomicBool>,
+    pub(super) unreadable: Arc<Once>,
 }
 
 impl Store<Quota> for RedisStore {
@@ -64,7 +64,7 @@ impl RedisStore {
             let Value::BulkString(text) = reply? else { return Ok(None) };
             let before = str::from_utf8(&text).ok().and_then(read);
             // An error here would take the whole limiter down until somebody mends the key.
-            if before.is_none() && !store.logged_unreadable.swap(true, Relaxed) {
+            if before.is_none() && store.unreadable.is_first() {
                 let key = key.split_once('{').map(|(start, _)| start);
                 tracing::warn!(target: "tower_weir", key, "a quota or limit in Redis cannot be read, and is ignored");
             }

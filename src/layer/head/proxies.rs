@@ -13,7 +13,7 @@ use super::{
     address::{Address, Network},
     forwarded::ForwardedHeader,
 };
-use crate::{error::Error, key::DEFAULT_IPV6_PREFIX, layer::once::Once};
+use crate::{error::Error, key::DEFAULT_IPV6_PREFIX, sync::Once};
 
 /// The proxies in front of this service, and the one header in which they pass on the client's
 /// address. It is for [`Head::forwarded_ip`](crate::Head::forwarded_ip).

@@ -10,7 +10,8 @@ use crate::{
     clock::nanos,
     layer::{
         grpc,
-        responder::{Refused, number},
+        numbers::{number, read_number},
+        responder::Refused,
     },
     name::escaped,
     quota::{Quota, SECOND},
@@ -217,11 +218,6 @@ impl Item {
 fn value(bytes: Vec<u8>) -> HeaderValue {
     HeaderValue::from_maybe_shared(Bytes::from(bytes))
         .expect("a checked name, numbers and other header values")
-}
-
-#[inline]
-fn read_number(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
-    headers.get(name)?.to_str().ok()?.parse().ok()
 }
 
 /// The lines of a field, each followed by a comma.

@@ -4,9 +4,9 @@ use crate::{backend::Slot, limiter::telemetry::InUse};
 
 /// A held slot, which is freed when this is dropped.
 #[must_use = "the slot is freed when the permit is dropped"]
-pub struct Permit(Hold);
+pub struct Permit(Kind);
 
-enum Hold {
+enum Kind {
     /// The request passed uncounted: it is exempt, in a dry run, or under `OnFailure::Allow`.
     Nothing,
     Slot {
@@ -17,23 +17,23 @@ enum Hold {
 }
 
 impl Permit {
-    pub(crate) const UNCOUNTED: Self = Self(Hold::Nothing);
+    pub(crate) const UNCOUNTED: Self = Self(Kind::Nothing);
 
     #[inline]
     pub(super) fn holding(_slot: Slot, _counted: InUse) -> Self {
-        Self(Hold::Slot { _slot, _counted })
+        Self(Kind::Slot { _slot, _counted })
     }
 
     #[inline]
     pub(crate) fn is_counted(&self) -> bool {
-        !matches!(self.0, Hold::Nothing)
+        !matches!(self.0, Kind::Nothing)
     }
 
     /// Whether dropping it would free a slot.
     #[inline]
     pub(crate) fn is_last_hold(&self) -> bool {
         match &self.0 {
-            Hold::Share(shared) => Arc::strong_count(shared) == 1,
+            Kind::Share(shared) => Arc::strong_count(shared) == 1,
             _ => self.is_counted(),
         }
     }
@@ -44,7 +44,7 @@ impl Permit {
             return (self, None);
         }
         let shared = Arc::new(self);
-        (Self(Hold::Share(Arc::clone(&shared))), Some(shared))
+        (Self(Kind::Share(Arc::clone(&shared))), Some(shared))
     }
 }
 
