@@ -8,7 +8,10 @@ use http_body_util::BodyExt;
 use tokio::io::AsyncReadExt;
 use tower_weir::ConcurrencyLayer;
 
-use crate::support::{MIB, begin, http2_client, in_time, serve, status, until};
+use crate::{
+    support::{MIB, begin, http2_client, in_time, serve, status},
+    waiting::eventually,
+};
 
 const LENGTH: usize = 32 * MIB;
 
@@ -34,7 +37,10 @@ async fn of_five_clients_that_do_not_read_one_is_served() {
     assert!(head.contains(&format!("content-length: {LENGTH}")) && file.len() == LENGTH);
     assert_eq!(status(&mut begin(server, "GET /", "").await).await, 200);
     // That client has hung up.
-    until(async || status(&mut begin(server, "GET /", "").await).await == 200).await;
+    eventually("the slot is free", async || {
+        status(&mut begin(server, "GET /", "").await).await == 200
+    })
+    .await;
 }
 
 #[tokio::test]

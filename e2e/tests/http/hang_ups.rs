@@ -17,7 +17,10 @@ use axum::{
 use tokio::{io::AsyncWriteExt, sync::Semaphore, task::spawn_blocking, time::Instant};
 use tower_weir::{ConcurrencyLayer, ConcurrencyLimiter, Key, SharedPermit};
 
-use crate::support::{begin, serve, status, until};
+use crate::{
+    support::{begin, serve, status},
+    waiting::eventually,
+};
 
 /// Also gives a count of the requests that the server has neither answered nor dropped.
 fn counted(app: Router) -> (Router, impl Fn() -> usize) {
@@ -50,14 +53,17 @@ async fn a_blocking_job_keeps_its_slot_when_its_client_hangs_up() {
     let server = serve(app).await;
 
     let first = begin(server, "GET /", "").await;
-    until(async || jobs.load(SeqCst) == 1).await;
+    eventually("the job runs", async || jobs.load(SeqCst) == 1).await;
     drop(first);
-    until(async || in_progress() == 0).await;
+    eventually("the request is dropped", async || in_progress() == 0).await;
     for _ in 0..2 {
         assert_eq!(status(&mut begin(server, "GET /", "").await).await, 503);
     }
     gate.close();
-    until(async || status(&mut begin(server, "GET /", "").await).await == 200).await;
+    eventually("the slot is free", async || {
+        status(&mut begin(server, "GET /", "").await).await == 200
+    })
+    .await;
     assert_eq!(jobs.load(SeqCst), 2);
 }
 
@@ -74,9 +80,9 @@ async fn a_waiter_with_a_large_body_that_hangs_up_keeps_its_place_until_its_long
 
         let mut client = begin(server, "POST /", &format!("content-length: {length}\r\n")).await;
         client.write_all(&vec![0; length]).await.unwrap();
-        until(async || in_progress() == 1).await;
+        eventually("the request waits", async || in_progress() == 1).await;
         drop(client);
-        until(async || in_progress() == 0).await;
+        eventually("the request is gone", async || in_progress() == 0).await;
         assert!(longest == Duration::MAX || started.elapsed() >= longest);
     }
 }

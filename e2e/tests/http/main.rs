@@ -9,6 +9,8 @@ mod log;
 mod nginx_server;
 #[path = "../../../tests/support/redis_server.rs"]
 mod redis_server;
+#[path = "../support/waiting.rs"]
+mod waiting;
 
 mod downloads;
 mod hang_ups;

@@ -1,4 +1,4 @@
-use std::{fs, net::SocketAddr, path::PathBuf, time::Duration};
+use std::{fs, net::SocketAddr, path::PathBuf};
 
 use axum::{Router, body::Body};
 use hyper::client::conn::http2;
@@ -6,10 +6,10 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpSocket, TcpStream, UnixListener},
-    time::{sleep, timeout},
+    time::timeout,
 };
 
-use crate::redis_server::free_port;
+use crate::{redis_server::free_port, waiting::PATIENCE};
 
 pub const MIB: usize = 1 << 20;
 
@@ -45,16 +45,7 @@ impl Drop for SocketFile {
 }
 
 pub async fn in_time<T>(work: impl Future<Output = T>) -> T {
-    timeout(Duration::from_secs(60), work).await.expect("it hangs")
-}
-
-pub async fn until(mut is_done: impl AsyncFnMut() -> bool) {
-    in_time(async {
-        while !is_done().await {
-            sleep(Duration::from_millis(2)).await;
-        }
-    })
-    .await;
+    timeout(PATIENCE, work).await.expect("it hangs")
 }
 
 /// Sends the head of an HTTP/1.1 request from 127.0.0.`host`. `line` is a method and a path, and

@@ -25,7 +25,8 @@ use tower_weir::{ConcurrencyLayer, DrainLayer, SharedPermit};
 use crate::{
     log::Log,
     nginx_server::Nginx,
-    support::{http2_client, in_time, serve, until},
+    support::{http2_client, in_time, serve},
+    waiting::eventually,
 };
 
 trait Io: AsyncRead + AsyncWrite + Unpin {}
@@ -88,7 +89,10 @@ async fn two_stay_open_until_one_closes(open: impl AsyncFn() -> Result<Socket, u
     let mut sockets = open_ten(&open).await;
     assert_eq!(sockets.len(), 2);
     drop(sockets.pop());
-    until(async || open().await.map(|socket| sockets.push(socket)).is_ok()).await;
+    eventually("another socket opens", async || {
+        open().await.map(|socket| sockets.push(socket)).is_ok()
+    })
+    .await;
     assert_eq!(open().await.err(), Some(503));
     assert_eq!(log.warnings(), [""; 0]);
 }

@@ -1,9 +1,6 @@
 //! An HTTP client for one server.
 
-use std::{
-    net::IpAddr,
-    time::{Duration, Instant},
-};
+use std::net::IpAddr;
 
 use bytes::Bytes;
 use http::{HeaderMap, Request};
@@ -15,8 +12,9 @@ use hyper_util::{
 use serde_json::Value;
 use tower::BoxError;
 
+use crate::waiting::{PATIENCE, eventually};
+
 pub const TOKEN: &str = "open-sesame";
-const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub struct Client {
@@ -128,12 +126,4 @@ impl Reply {
 
 pub fn stranger() -> String {
     format!("stranger-{}", fastrand::u64(..))
-}
-
-pub async fn eventually(what: &str, mut is_done: impl AsyncFnMut() -> bool) {
-    let started = Instant::now();
-    while !is_done().await {
-        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
-        tokio::time::sleep(Duration::from_millis(25)).await;
-    }
 }

@@ -7,6 +7,8 @@
 mod nginx_server;
 #[path = "../../../tests/support/redis_server.rs"]
 mod redis_server;
+#[path = "../support/waiting.rs"]
+mod waiting;
 
 mod client;
 mod node;

@@ -6,9 +6,10 @@ use futures_util::{StreamExt, stream};
 use serde_json::Value;
 
 use crate::{
-    client::{Client, eventually, stranger},
+    client::{Client, stranger},
     node::{Node, OPEN_DOORS, crowd_turn, rush, start_rush},
     redis_server::RedisServer,
+    waiting::eventually,
 };
 
 /// The sum over both nodes of the number at a JSON pointer in `/stats`.
