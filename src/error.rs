@@ -11,6 +11,7 @@ struct Inner {
     kind: ErrorKind,
     message: String,
     source: Option<BoxError>,
+    is_for_one_key: bool,
 }
 
 /// What sort of [`Error`] it is.
@@ -31,12 +32,23 @@ impl Error {
     /// For a backend to report that it failed. The limiter then follows its
     /// [`OnFailure`](crate::OnFailure) policy.
     pub fn unavailable(cause: impl Into<BoxError>) -> Self {
-        let cause = cause.into();
-        Self(Arc::new(Inner {
-            kind: ErrorKind::Unavailable,
-            message: format!("the backend is unavailable: {cause}"),
-            source: Some(cause),
-        }))
+        Self::failure(cause.into(), false)
+    }
+
+    /// A failure that says nothing of other keys, and costs no wait.
+    #[cfg(feature = "redis")]
+    pub(crate) fn unavailable_for_one_key(cause: impl Into<BoxError>) -> Self {
+        Self::failure(cause.into(), true)
+    }
+
+    fn failure(cause: BoxError, is_for_one_key: bool) -> Self {
+        let (kind, message) =
+            (ErrorKind::Unavailable, format!("the backend is unavailable: {cause}"));
+        Self(Arc::new(Inner { kind, message, source: Some(cause), is_for_one_key }))
+    }
+
+    pub(crate) fn is_for_one_key(&self) -> bool {
+        self.0.is_for_one_key
     }
 
     /// For a backend to report that it cannot do something. This does not count as a failure.
@@ -49,7 +61,7 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self(Arc::new(Inner { kind, message: message.into(), source: None }))
+        Self(Arc::new(Inner { kind, message: message.into(), source: None, is_for_one_key: false }))
     }
 
     /// What sort of error this is.

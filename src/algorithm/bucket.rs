@@ -2,6 +2,7 @@
 //! its own cost included, has drained to `burst`, and may wait while it is within `queue` of that.
 
 use super::{
+    budget::Standing,
     ledger::{Ledger, Mark},
     meter::Meter,
 };
@@ -74,6 +75,16 @@ impl Ledger for Bucket {
     #[inline(always)]
     fn charge(&mut self, cost: u64, _wait: u64) -> Mark {
         self.meter.add(self.meter.pace.parts(cost))
+    }
+
+    fn adopt(&mut self, standing: &Standing) {
+        let (pace, used) = (self.meter.pace, self.burst - standing.remaining);
+        let least = pace.parts(used.saturating_sub(1));
+        self.meter.owed = match standing.remaining {
+            0 => least + pace.drained_in(standing.retry_after),
+            // The time is rounded up, and may be cut off at the longest.
+            _ => pace.drained_in(standing.reset_after).max(least + 1).min(pace.parts(used)),
+        };
     }
 
     #[inline(always)]

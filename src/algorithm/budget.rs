@@ -15,7 +15,20 @@ pub struct Budget {
     pub(crate) reset_after: u64,
 }
 
+/// A [`Budget`] without its quota.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Standing {
+    pub(super) remaining: u64,
+    pub(super) retry_after: u64,
+    pub(super) reset_after: u64,
+}
+
 impl Budget {
+    pub(crate) fn standing(&self) -> Standing {
+        let Self { remaining, retry_after, reset_after, .. } = *self;
+        Standing { remaining: remaining.min(self.quota.capacity()), retry_after, reset_after }
+    }
+
     /// The same budget, with its times counted from `nanos` later.
     pub(crate) fn later_by(self, nanos: u64) -> Self {
         let retry_after = self.retry_after.saturating_sub(nanos);

@@ -1,5 +1,7 @@
 //! What the step needs of an algorithm.
 
+use super::budget::Standing;
+
 /// The most that a key can owe, booked turns included. Sums of it stay exact in Lua's doubles.
 pub(super) const MAX_OWED: u64 = 4_000_000_000_000_000;
 
@@ -36,6 +38,14 @@ pub(super) trait Ledger {
     fn overdraw(&mut self, cost: u64) {
         self.charge(cost, 0);
     }
+
+    /// Charges a `cost` that fits, for requests whose count ends after `lasts`.
+    fn backdate(&mut self, cost: u64, _lasts: u64) {
+        self.overdraw(cost);
+    }
+
+    /// Changes the count to one that has this standing. Where several do, it errs on the strict side.
+    fn adopt(&mut self, standing: &Standing);
 
     /// Takes a charge back, unless that would let a turn be booked twice. Says whether it did.
     fn refund(&mut self, cost: u64, mark: &Mark) -> bool;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::outcome::Receipt;
+use super::{budget::Standing, outcome::Receipt};
 use crate::{
     clock::nanos,
     quota::{MAX_NANOS, Quota},
@@ -17,6 +17,13 @@ pub(crate) enum Op {
     /// Decides as `Take` would, but charges nothing.
     Check,
     Overdraw,
+    /// Charges as much of the cost as remains, for requests that went earlier. Where a count ends at
+    /// a set time, theirs ends after `lasts` nanoseconds.
+    Fill {
+        lasts: u64,
+    },
+    /// Makes the count agree with one that is kept elsewhere.
+    Adopt(Standing),
     Refund(Receipt),
     Peek,
     Reset,

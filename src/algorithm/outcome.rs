@@ -33,6 +33,8 @@ pub struct Outcome {
     pub(crate) receipt: Option<Receipt>,
     /// The backend holds a quota for this very key, and used it.
     pub(crate) quota_is_stored: bool,
+    /// The backend has given this refusal before, and did not look again.
+    pub(crate) is_repeated: bool,
 }
 
 impl Outcome {
@@ -40,7 +42,7 @@ impl Outcome {
 
     #[inline]
     pub(crate) const fn bare(verdict: Verdict) -> Self {
-        Self { verdict, receipt: None, budget: None, quota_is_stored: false }
+        Self { verdict, receipt: None, budget: None, quota_is_stored: false, is_repeated: false }
     }
 
     pub(crate) fn closed(quota: Quota) -> Self {

@@ -2,6 +2,7 @@
 //! worth, whatever it costs itself.
 
 use super::{
+    budget::Standing,
     ledger::{Ledger, Mark},
     meter::Meter,
 };
@@ -54,6 +55,16 @@ impl Ledger for PayLater {
     #[inline(always)]
     fn charge(&mut self, cost: u64, _wait: u64) -> Mark {
         self.meter.add(self.meter.pace.parts(cost))
+    }
+
+    fn adopt(&mut self, standing: &Standing) {
+        let pace = self.meter.pace;
+        self.meter.owed = match standing.remaining {
+            0 => self.savings() + pace.drained_in(standing.retry_after),
+            left => {
+                pace.drained_in(standing.reset_after).min(self.savings() - pace.parts(left - 1))
+            }
+        };
     }
 
     #[inline(always)]

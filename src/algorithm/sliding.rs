@@ -3,6 +3,7 @@
 use std::mem;
 
 use super::{
+    budget::Standing,
     ledger::{Ledger, MAX_OWED, Mark},
     log::{Grant, Log, MAX_GRANTS},
 };
@@ -43,6 +44,28 @@ impl<'a> Sliding<'a> {
         }
         (log.at, log.period) = (self.now, self.rate.period);
     }
+
+    /// No grant goes before the last one.
+    #[inline(always)]
+    fn grant(&mut self, cost: u64, turn: u64) -> Mark {
+        let turn = turn.max(self.last_turn.unwrap_or(0));
+        let cost = cost.min(MAX_OWED.saturating_sub(self.used));
+        (self.last_turn, self.used) = (Some(turn), self.used + cost);
+        // First, so that the grant takes the room of those that have expired.
+        self.save();
+        let log = &mut *self.log;
+        let grant = Grant { turn, total: log.base.wrapping_add(self.used) };
+        let is_full = log.grants.len() >= MAX_GRANTS;
+        match log.grants.back_mut() {
+            Some(last) if last.turn == turn || is_full => *last = grant,
+            _ => log.grants.push_back(grant),
+        }
+        Mark { at: turn, ..Mark::default() }
+    }
+
+    fn turn_that_lasts(&self, lasts: u64) -> u64 {
+        self.now.saturating_add(lasts).saturating_sub(self.rate.period)
+    }
 }
 
 impl Ledger for Sliding<'_> {
@@ -82,19 +105,31 @@ impl Ledger for Sliding<'_> {
 
     #[inline(always)]
     fn charge(&mut self, cost: u64, wait: u64) -> Mark {
-        let turn = self.now.saturating_add(wait).max(self.last_turn.unwrap_or(0));
-        let cost = cost.min(MAX_OWED.saturating_sub(self.used));
-        (self.last_turn, self.used) = (Some(turn), self.used + cost);
-        // First, so that the grant takes the room of those that have expired.
-        self.save();
-        let log = &mut *self.log;
-        let grant = Grant { turn, total: log.base.wrapping_add(self.used) };
-        let is_full = log.grants.len() >= MAX_GRANTS;
-        match log.grants.back_mut() {
-            Some(last) if last.turn == turn || is_full => *last = grant,
-            _ => log.grants.push_back(grant),
+        self.grant(cost, self.now.saturating_add(wait))
+    }
+
+    fn backdate(&mut self, cost: u64, lasts: u64) {
+        self.grant(cost, self.turn_that_lasts(lasts).min(self.now));
+    }
+
+    /// It changes only the difference, so a log that adopts often comes to have the true shape.
+    fn adopt(&mut self, standing: &Standing) {
+        let used = self.rate.count - standing.remaining;
+        let first = self.turn_that_lasts(standing.retry_after);
+        if self.used == 0 && standing.remaining == 0 {
+            self.grant(1, first);
         }
-        Mark { at: turn, ..Mark::default() }
+        if used > self.used {
+            self.grant(used - self.used, self.turn_that_lasts(standing.reset_after));
+        }
+        self.save();
+        let (log, excess) = (&mut *self.log, self.used - used);
+        let base = log.base;
+        log.drop_first(log.search(0, |grant| grant.total.wrapping_sub(base) > excess));
+        (log.base, self.used) = (base.wrapping_add(excess), used);
+        let early = log.grants.iter_mut().take_while(|grant| grant.turn < first);
+        early.for_each(|grant| grant.turn = first);
+        self.last_turn = log.grants.back().map(|last| last.turn);
     }
 
     #[inline(always)]

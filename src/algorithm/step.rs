@@ -134,6 +134,17 @@ impl Step {
                 ledger.overdraw(cost.min(Quota::MAX_COUNT));
                 true
             }
+            Op::Fill { lasts } => {
+                let cost = cost.min(ledger.remaining());
+                if cost > 0 {
+                    ledger.backdate(cost, (*lasts).max(1));
+                }
+                cost > 0
+            }
+            Op::Adopt(standing) => {
+                ledger.adopt(standing);
+                true
+            }
             Op::Refund(receipt) => {
                 receipt.holds_under(quota)
                     && !ledger.was_converted()

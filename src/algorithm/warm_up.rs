@@ -9,6 +9,7 @@
 //! 40 + 500 − 423.2 = 116.8 ms.
 
 use super::{
+    budget::Standing,
     ledger::{Ledger, Mark},
     meter::Meter,
 };
@@ -94,6 +95,11 @@ impl Ledger for WarmUp {
     #[inline(always)]
     fn charge(&mut self, cost: u64, _wait: u64) -> Mark {
         self.warming.add(cost, self.period)
+    }
+
+    fn adopt(&mut self, standing: &Standing) {
+        let meter = &mut self.warming.meter;
+        meter.owed = meter.pace.drained_in(standing.reset_after);
     }
 
     /// Each turn stands on the one before, so only the last can be taken back.

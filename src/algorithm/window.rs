@@ -3,7 +3,10 @@
 //! Only the last window that holds a booking is kept. Once a request waits for a later window,
 //! those behind it wait too, so that small costs cannot overtake a large one for ever.
 
-use super::ledger::{Ledger, MAX_OWED, Mark};
+use super::{
+    budget::Standing,
+    ledger::{Ledger, MAX_OWED, Mark},
+};
 use crate::quota::Rate;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,6 +128,28 @@ impl Ledger for Counter {
     #[inline(always)]
     fn overdraw(&mut self, cost: u64) {
         self.window.used = (self.window.used + cost).min(MAX_OWED);
+    }
+
+    fn backdate(&mut self, cost: u64, lasts: u64) {
+        let window = &mut self.window;
+        if window.used == 0 && window.offset.is_none() {
+            window.opens = window.at.saturating_sub(window.period.saturating_sub(lasts));
+        }
+        self.overdraw(cost);
+    }
+
+    fn adopt(&mut self, standing: &Standing) {
+        let window = &mut self.window;
+        if standing.reset_after == 0 {
+            (window.opens, window.used) = (window.start_for(window.at), 0);
+            return;
+        }
+        window.opens = window.at.saturating_add(standing.reset_after).saturating_sub(window.period);
+        (window.used, window.used_before) = match window.is_open() {
+            true => (self.count - standing.remaining, 0),
+            // How much of a window that is still to open is booked is not known.
+            false => (self.count, self.count),
+        };
     }
 
     #[inline(always)]

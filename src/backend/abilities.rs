@@ -8,7 +8,7 @@ use super::{
     request::RateRequest,
     roster::Roster,
 };
-use crate::algorithm::Outcome;
+use crate::{algorithm::Outcome, key::Key, name::Name};
 
 /// It cannot be named outside the crate, so other backends have none of these.
 #[derive(Default)]
@@ -18,6 +18,7 @@ pub struct Abilities<'a> {
     pub(crate) table: Option<&'a Arc<Table>>,
     pub(crate) semaphores: Option<&'a Semaphores>,
     pub(crate) all_or_nothing: Option<&'a dyn AllOrNothing>,
+    pub(crate) shards: Option<&'a dyn Shards>,
     pub(crate) roster: Option<&'a Roster>,
 }
 
@@ -27,6 +28,13 @@ pub(crate) trait AllOrNothing: Sync {
     fn server(&self) -> usize;
 
     /// `requests` have one operation, and are for different counts. They are charged only if each
-    /// of them alone would be.
-    fn decide_all(&self, requests: &[RateRequest<'_>]) -> Reply<Vec<Outcome>>;
+    /// of them alone would be. `None` if it turns out that they cannot go together; nothing is
+    /// charged then.
+    fn decide_all(&self, requests: &[RateRequest<'_>]) -> Reply<Option<Vec<Outcome>>>;
+}
+
+/// Keeps its keys in parts that fail one by one.
+pub(crate) trait Shards: Sync {
+    /// Equal for keys that fail together. With no key, it is where the limiter's own setting is.
+    fn shard_of(&self, limiter: &Name, key: Option<&Key>) -> u32;
 }

@@ -177,7 +177,7 @@ impl RateBackend for GovernorBackend {
             Op::Peek => Err(cannot("look at a key without charging it")),
             Op::Reset => Err(cannot("reset a key")),
             Op::Refund(..) => Err(cannot("refund a charge")),
-            Op::Overdraw => Err(cannot("charge beyond the quota")),
+            Op::Overdraw | Op::Fill { .. } | Op::Adopt(_) => Err(cannot("charge beyond the quota")),
         })
     }
 

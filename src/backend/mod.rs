@@ -43,7 +43,7 @@ mod request;
 mod roster;
 mod store;
 
-pub(crate) use abilities::{Abilities, AllOrNothing};
+pub(crate) use abilities::{Abilities, AllOrNothing, Shards};
 pub use concurrency::{ConcurrencyBackend, Entry, Slot, SlotRequest, Waiter};
 pub use rate::RateBackend;
 pub use reply::Reply;

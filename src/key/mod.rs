@@ -149,6 +149,11 @@ impl Key {
         self.shape as usize / KINDS.len()
     }
 
+    /// What it holds outside itself.
+    pub(crate) fn heap_bytes(&self) -> usize {
+        self.long.as_ref().map_or(0, |long| long.len())
+    }
+
     pub(crate) fn view(&self) -> View<'_> {
         match self.parts() {
             (Kind::Text, bytes) => View::Text(bytes),

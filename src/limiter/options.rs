@@ -6,7 +6,9 @@ const DEFAULT_MAX_WAITERS: usize = 1_000;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum OnFailure {
-    /// Each node enforces the whole quota or limit alone, starting from fresh counts.
+    /// Each node enforces the quota or limit alone, going on from what it knows: its own admissions
+    /// and permits, and what the backend last told it. When the backend is back, it is told what the
+    /// node has admitted.
     #[default]
     Local,
     /// Every request passes.
@@ -22,6 +24,7 @@ pub(super) struct Options {
     pub(super) on_failure: OnFailure,
     pub(super) deadline: Duration,
     pub(super) dry_run: bool,
+    pub(super) nodes: usize,
     pub(super) max_waiters: Option<usize>,
 }
 
@@ -32,6 +35,7 @@ impl Options {
             on_failure: OnFailure::default(),
             deadline: Duration::from_millis(250),
             dry_run: false,
+            nodes: 1,
             max_waiters: None,
         }
     }
@@ -48,6 +52,14 @@ macro_rules! builder_methods {
         /// unless told.
         pub fn on_failure(mut self, policy: $crate::OnFailure) -> Self {
             self.options.on_failure = policy;
+            self
+        }
+
+        /// Under [`OnFailure::Local`](crate::OnFailure::Local), this node enforces one part in `nodes`
+        /// of the quota or limit while the backend is down, so that all together stay within it. The
+        /// part is rounded down, but is at least one. Unless told, each node enforces the whole.
+        pub fn share_of(mut self, nodes: usize) -> Self {
+            self.options.nodes = nodes;
             self
         }
 

@@ -152,7 +152,7 @@ async fn a_node_on_its_own_enforces_the_quotas_that_it_last_saw() {
 
     remote.server().health = Health::Failing;
     assert_eq!(statuses(&app, ["alice"; 2].map(from_user)).await, [200, 429]);
-    assert_eq!(statuses(&app, ["vip"; 4].map(from_user)).await, [200, 200, 200, 429]);
+    assert_eq!(statuses(&app, ["vip"; 3].map(from_user)).await, [200, 200, 429]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -104,8 +104,9 @@ async fn a_remote_backends_time_and_failures_are_recorded() {
         remote.server().health = health;
         assert_eq!(send(&app, to("/")).await.status, 200);
     }
+    // The first request also reads the limiter's stored quota.
     let expected = [
-        r#"weir_backend_seconds_count{limiter="api"} 3"#,
+        r#"weir_backend_seconds_count{limiter="api"} 4"#,
         r#"weir_backend_seconds_sum{limiter="api"} 0.375"#,
         r#"weir_backend_failures_total{limiter="api"} 1"#,
     ];

@@ -82,7 +82,7 @@ async fn a_frozen_redis_costs_one_deadline_and_then_no_waiting() {
     eventually("both are back", async || !limiter.is_backend_down() && !pool.is_backend_down())
         .await;
     let remaining = rate(&backend, "frozen", "3/h").peek("k").await.unwrap().remaining();
-    assert!(remaining >= 2, "requests that were decided here are not charged to Redis afterwards");
+    assert_eq!(remaining, 0, "what was admitted here is charged to Redis afterwards");
 }
 
 #[tokio::test]
@@ -142,7 +142,7 @@ async fn a_node_on_its_own_keeps_to_the_quotas_that_it_last_saw() {
         strict_rate(&node(server.url()), "seen", "1/h").on_failure(OnFailure::Local).build();
     limiter.try_acquire("vip").await.unwrap();
     server.kill();
-    assert_eq!((passes(&limiter, "k", 9).await, passes(&limiter, "vip", 9).await), (2, 4));
+    assert_eq!((passes(&limiter, "k", 9).await, passes(&limiter, "vip", 9).await), (2, 3));
 }
 
 #[tokio::test]

@@ -75,21 +75,25 @@ async fn every_counter_expires_soon_after_it_stops_mattering() {
 }
 
 #[tokio::test]
-async fn a_counter_of_several_algorithms_lives_as_long_as_the_longest_and_then_is_one_again() {
+async fn a_second_algorithm_counts_beside_the_counter_for_as_long_as_both_matter() {
     let (server, clock) = (RedisServer::start(), ManualClock::new());
     let backend = RedisBackend::builder(server.url()).clock(clock.clone()).build().unwrap();
     let (name, brief) = ("weir:1:rate:{mixed:k}", rate(&backend, "mixed", "1/s"));
+    let more = format!("{name}:more");
+    let life = |key: &str| server.cli(&["TTL", key]).parse::<u64>().unwrap();
     for (text, kind) in [("1/day fixed", "string"), ("1/day sliding", "list")] {
-        assert_eq!(passes(&rate(&backend, "mixed", text), "k", 1).await, 1);
         clock.advance(millis(1_000));
+        assert_eq!(passes(&rate(&backend, "mixed", text), "k", 1).await, 1);
         assert_eq!(passes(&brief, "k", 2).await, 1);
-        assert_eq!((keys(&server), server.cli(&["TYPE", name])), (vec![name.into()], kind.into()));
-        assert!(server.cli(&["TTL", name]).parse::<u64>().unwrap() > 86_400, "{text}");
+        assert_eq!(keys(&server), [name, &more]);
+        assert_eq!(server.cli(&["TYPE", name]), kind);
+        assert!(life(name) > 86_400 && life(&more) < 100, "{text}");
 
         clock.advance(millis(86_400_000));
         assert_eq!(passes(&brief, "k", 2).await, 1);
+        assert_eq!(keys(&server), [name]);
         assert_eq!(server.cli(&["STRLEN", name]), "57", "{text}");
-        assert!(server.cli(&["TTL", name]).parse::<u64>().unwrap() < 100, "{text}");
+        assert!(life(name) < 100, "{text}");
     }
 }
 

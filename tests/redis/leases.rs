@@ -242,8 +242,9 @@ async fn a_waiter_gets_the_slot_though_its_wake_up_is_lost() {
 #[tokio::test]
 async fn a_waiter_follows_the_failure_policy_when_redis_dies() {
     let mut server = RedisServer::start();
-    let limiter = strict_slots(&node(server.url()), "pool", 1).on_failure(OnFailure::Local).build();
-    let _permit = limiter.acquire("k").await.unwrap();
+    let limiter = strict_slots(&node(server.url()), "pool", 2).on_failure(OnFailure::Local).build();
+    let _held_here = limiter.acquire("k").await.unwrap();
+    let _held_elsewhere = pool(server.url(), 2).acquire("k").await.unwrap();
     let waiters = [0, 1].map(|_| limiter.acquire_within("k", Duration::from_secs(4)));
     let kill = async {
         until_count(&server, QUEUE, 2).await;

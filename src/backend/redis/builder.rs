@@ -6,12 +6,13 @@ use std::{
 };
 
 use redis::aio::ConnectionLike;
+use tower::BoxError;
 
 use super::{
     RedisBackend, Server, Shared,
     batch::Batcher,
     format::Namespace,
-    link::{Certificates, Connection, Link},
+    link::{Address, Connection, Link, Options},
     refusals::Refusals,
     store::RedisStore,
     wake::Bells,
@@ -24,22 +25,16 @@ const SHORTEST_LEASE: Duration = Duration::from_millis(30);
 #[derive(Clone)]
 #[must_use]
 pub struct RedisBackendBuilder {
-    target: Target,
+    address: Address,
     prefix: String,
     lease: Duration,
     clock: Option<Clock>,
-    certificates: Certificates,
-}
-
-#[derive(Clone)]
-enum Target {
-    Url(String),
-    Connection(Connection),
+    options: Options,
 }
 
 impl RedisBackendBuilder {
     pub(super) fn new(url: String) -> Self {
-        Self::to(Target::Url(url))
+        Self::to(Address::Url(url))
     }
 
     /// Starts a backend on a connection that you already have, such as a `ConnectionManager` or a
@@ -50,12 +45,12 @@ impl RedisBackendBuilder {
     pub fn from_connection(
         connection: impl ConnectionLike + Clone + Send + Sync + 'static,
     ) -> Self {
-        Self::to(Target::Connection(Connection::given(connection)))
+        Self::to(Address::Connection(Connection::given(connection)))
     }
 
-    fn to(target: Target) -> Self {
-        let (lease, certificates) = (Duration::from_secs(10), Certificates::default());
-        Self { target, prefix: "weir".into(), lease, clock: None, certificates }
+    fn to(address: Address) -> Self {
+        let (lease, options) = (Duration::from_secs(10), Options::default());
+        Self { address, prefix: "weir".into(), lease, clock: None, options }
     }
 
     /// What every key's name starts with: `weir` unless told.
@@ -75,6 +70,51 @@ impl RedisBackendBuilder {
     /// The nodes' clocks then have to agree.
     pub fn clock(mut self, clock: impl Into<Clock>) -> Self {
         self.clock = Some(clock.into());
+        self
+    }
+
+    /// Says whether the address is many shards, as a proxy or a hosted cluster is. Each key then
+    /// gets a script call of its own. Unless told, the backend finds out by itself.
+    ///
+    /// `false` is never checked. Behind a proxy it would count keys on the wrong shards.
+    pub fn sharded(mut self, is_sharded: bool) -> Self {
+        self.options.is_sharded = Some(is_sharded);
+        self
+    }
+
+    /// Asks `credentials` for the user and the password at each new connection, in place of the
+    /// URL's. That suits tokens that expire. An empty user is Redis's default one. An error from it
+    /// is a failure of the backend, and is logged, so it must not hold a secret.
+    ///
+    /// ```
+    /// use tower_weir::redis::RedisBackend;
+    ///
+    /// let path = String::from("/run/secrets/redis-token");
+    /// let redis = RedisBackend::builder("redis://127.0.0.1")
+    ///     .credentials(async move || {
+    ///         let token = tokio::fs::read_to_string(&path).await?;
+    ///         Ok::<_, std::io::Error>(("weir", token))
+    ///     })
+    ///     .build()?;
+    /// # Ok::<(), tower_weir::Error>(())
+    /// ```
+    pub fn credentials<Fut, User, Password, E>(
+        mut self,
+        credentials: impl FnOnce() -> Fut + Clone + Send + Sync + 'static,
+    ) -> Self
+    where
+        Fut: Future<Output = Result<(User, Password), E>> + Send + 'static,
+        User: Into<String>,
+        Password: Into<String>,
+        E: Into<BoxError>,
+    {
+        self.options.credentials.0 = Some(Arc::new(move || {
+            let login = credentials.clone()();
+            Box::pin(async move {
+                let (user, password) = login.await.map_err(Into::into)?;
+                Ok((user.into(), password.into()))
+            })
+        }));
         self
     }
 
@@ -99,7 +139,8 @@ impl RedisBackendBuilder {
 
     #[cfg(feature = "redis-tls")]
     fn tls(&mut self) -> &mut redis::TlsCertificates {
-        self.certificates
+        self.options
+            .certificates
             .tls
             .get_or_insert(redis::TlsCertificates { client_tls: None, root_cert: None })
     }
@@ -108,24 +149,23 @@ impl RedisBackendBuilder {
     ///
     /// # Errors
     ///
-    /// If the URL or a certificate cannot be read, the prefix is empty or has braces, or the lease
-    /// is not between 30 ms and 100 days. The error never holds the password.
+    /// If the URL or a certificate cannot be read, an option cannot be honoured, the prefix is empty
+    /// or has braces, or the lease is not between 30 ms and 100 days. The error never holds the
+    /// password.
     pub fn build(self) -> Result<RedisBackend, Error> {
-        let Self { target, prefix, lease, clock, certificates } = self;
+        let Self { address, prefix, lease, clock, options } = self;
         if !(SHORTEST_LEASE..=Quota::MAX_PERIOD).contains(&lease) {
             return Err(Error::config(format!("invalid lease {lease:?}; use 30 ms to 100 days")));
         }
-        let random = RandomState::new();
+        let namespace = Namespace::new(&prefix)?;
+        let node_id = format!("{:016x}", RandomState::new().hash_one(std::process::id()));
         let server = Arc::new(Server {
-            link: match target {
-                Target::Url(url) => Link::to(&url, &certificates)?,
-                Target::Connection(connection) => Link::over(connection),
-            },
-            namespace: Namespace::new(&prefix)?,
+            link: Link::new(address, options, namespace.layout_key_prefix(&node_id))?,
+            namespace,
             lease,
             sends_time: clock.is_some(),
             clock: clock.clone().unwrap_or_default(),
-            node_id: format!("{:016x}", random.hash_one(std::process::id())),
+            node_id,
             ids_made: Default::default(),
         });
         let refusals = Arc::new(Refusals::new(clock));

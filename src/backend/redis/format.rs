@@ -21,6 +21,9 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'
 /// A longer key is replaced by its digest.
 const LONGEST_KEY: usize = 128;
 
+/// What ends the name of the key for a counter's records of other algorithms.
+pub(super) const MORE_SUFFIX: &str = ":more";
+
 #[derive(Clone, Copy)]
 pub(super) enum Family {
     Rate,
@@ -73,6 +76,11 @@ impl Namespace {
         }
         name.push('}');
         name
+    }
+
+    /// It opens the braces.
+    pub(super) fn layout_key_prefix(&self, node_id: &str) -> String {
+        format!("{}layout:{{{node_id}-", self.0)
     }
 
     pub(super) fn wake_channel_prefix(&self) -> String {

@@ -3,10 +3,12 @@
 mod batch;
 mod builder;
 mod format;
+mod lane;
 mod link;
 mod rate;
 mod refusals;
 mod script;
+mod send;
 mod slots;
 mod store;
 mod wake;
@@ -16,27 +18,36 @@ use std::{fmt, sync::Arc, time::Duration};
 pub use builder::RedisBackendBuilder;
 
 use self::{
-    batch::Batcher, format::Namespace, link::Link, rate::RateCall, refusals::Refusals,
-    slots::SlotCall, store::RedisStore, wake::Bells,
+    batch::Batcher,
+    format::{Family, Namespace},
+    link::Link,
+    rate::RateCall,
+    refusals::Refusals,
+    slots::SlotCall,
+    store::RedisStore,
+    wake::Bells,
 };
 use crate::{
-    backend::Roster,
+    backend::{Roster, Shards},
     clock::Clock,
     error::Error,
+    key::Key,
+    name::Name,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
 /// Keeps counts, slots and changed quotas in Redis, so that all nodes share one budget. It serves
-/// both kinds of limiter. Clones share one connection, which runs on the tokio runtime that first
-/// uses it.
+/// both kinds of limiter. Clones share one connection to each server, which runs on the tokio
+/// runtime that first uses it.
 ///
 /// | servers | URL |
 /// |---|---|
-/// | one | `redis://[USER:PASSWORD@]HOST[:PORT][/DATABASE]`, or `unix:///PATH` |
+/// | one, or shards behind one address | `redis://[USER:PASSWORD@]HOST[:PORT][/DATABASE]`, or `unix:///PATH` |
 /// | Sentinel | `redis+sentinel://[USER:PASSWORD@]HOST[:PORT][,HOST…]/MASTER[/DATABASE][?sentinel_username=…&sentinel_password=…]` |
 /// | Cluster | `redis+cluster://[USER:PASSWORD@]HOST[:PORT][,HOST…]` |
 ///
-/// `rediss` in place of `redis` turns TLS on, with the feature `redis-tls`.
+/// `rediss` in place of `redis` turns TLS on, with the feature `redis-tls`. `valkey` and `valkeys`
+/// mean the same. The options `ssl`, `username`, `password`, `db` and `protocol` may follow a `?`.
 ///
 /// ```
 /// use tower_weir::{ConcurrencyLimiter, OnFailure, Rate, RateLimiter, redis::RedisBackend};
@@ -79,13 +90,14 @@ impl RedisBackend {
     ///
     /// # Errors
     ///
-    /// If the URL cannot be read. The error never holds the password.
+    /// If the URL cannot be read, or has an option for TLS, the login or the database that cannot
+    /// be honoured. The error never holds the password.
     pub fn new(url: impl AsRef<str>) -> Result<Self, Error> {
         Self::builder(url).build()
     }
 
-    /// Starts a backend with another prefix, lease, clock or certificates. For a connection that
-    /// you already have, see [`RedisBackendBuilder::from_connection`].
+    /// Starts a backend with another prefix, lease, clock, credentials or certificates. For a
+    /// connection that you already have, see [`RedisBackendBuilder::from_connection`].
     pub fn builder(url: impl AsRef<str>) -> RedisBackendBuilder {
         RedisBackendBuilder::new(url.as_ref().into())
     }
@@ -109,6 +121,14 @@ impl Server {
     /// With the node's ID, it is unique over all nodes.
     fn unique_number(&self) -> u64 {
         self.ids_made.fetch_add(1, Relaxed)
+    }
+}
+
+impl Shards for Server {
+    fn shard_of(&self, limiter: &Name, key: Option<&Key>) -> u32 {
+        // A limiter's and a key's name pick the slot, whatever the family.
+        let name = || self.namespace.key(Family::Rate, limiter, key);
+        if self.link.is_cluster() { self.link.shard_of(&name()) } else { 0 }
     }
 }
 

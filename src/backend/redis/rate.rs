@@ -1,27 +1,30 @@
 //! Rate decisions: what is sent to the rate script, and what its replies mean.
 
-use std::{iter, sync::Arc, time::Duration};
+use std::{fmt::Write, iter, sync::Arc, time::Duration};
 
 use futures_util::future::try_join_all;
 use redis::{Cmd, Value};
 
 use super::{
     RedisBackend, Server,
-    batch::Call,
-    format::{Family, read_quota, write_quota},
-    refusals::{Asked, Sent},
-    script::{self, Script, unreadable},
+    format::{Family, MORE_SUFFIX, read_quota, write_quota},
+    lane::{Job, Queued},
+    refusals::{Asked, Refusals, Sent},
+    script::{self, Script, number, unreadable, whole},
+    send::{APART, Call},
 };
 use crate::{
     algorithm::{Budget, Mark, Op, Receipt, Step, Wants},
     backend::{Abilities, AllOrNothing, Outcome, RateBackend, RateRequest, Reply, Store, Verdict},
     clock::Clock,
     error::Error,
+    key::Fingerprint,
     quota::{MAX_NANOS, Quota, SECOND},
 };
 
 #[derive(PartialEq)]
 pub(super) struct RateCall {
+    fingerprint: Fingerprint,
     key: String,
     asked: Asked,
     /// Unique to a refund, or to calls that are all or nothing.
@@ -36,9 +39,15 @@ impl RateCall {
     fn refund_id(&self) -> Option<u64> {
         self.id.filter(|_| matches!(self.asked.0.op, Op::Refund(..)))
     }
+}
+
+impl Queued for RateCall {
+    fn merge_hash(&self) -> Option<u64> {
+        Some(self.fingerprint.bits())
+    }
 
     fn group(&self) -> Option<u64> {
-        self.id.filter(|_| matches!(self.asked.0.op, Op::Take | Op::TakeNow))
+        self.id.filter(|_| matches!(self.asked.0.op, Op::Take | Op::TakeNow | Op::Check))
     }
 }
 
@@ -47,48 +56,51 @@ impl AllOrNothing for RedisBackend {
         Arc::as_ptr(&self.0).addr()
     }
 
-    fn decide_all(&self, requests: &[RateRequest<'_>]) -> Reply<Vec<Outcome>> {
+    fn decide_all(&self, requests: &[RateRequest<'_>]) -> Reply<Option<Vec<Outcome>>> {
         let recall = |request: &RateRequest<'_>| {
             self.0.refusals.recall(request.fingerprint, &asked(request))
         };
         let recalled: Vec<_> = requests.iter().map(recall).collect();
         if recalled.iter().any(Result::is_ok) {
             let outcomes = recalled.into_iter().map(|refusal| refusal.unwrap_or(Outcome::PASSED));
-            return Reply::ready(Ok(outcomes.collect()));
+            return Reply::ready(Ok(Some(outcomes.collect())));
         }
         let id = Some(self.0.server.unique_number());
         let calls = requests.iter().map(|request| self.call(request, id)).collect();
         let deadline = requests.iter().map(RateRequest::deadline).max().unwrap_or_default();
-        let replies = self.0.rates.submit_all(calls, deadline).into_iter();
-        let asked = requests.iter().map(asked).zip(recalled.into_iter().filter_map(Result::err));
-        let outcomes =
-            replies.zip(asked).map(|(reply, (asked, sent))| self.outcome(reply, asked, sent));
-        Reply::later(try_join_all(outcomes))
+        let replies = try_join_all(self.0.rates.submit_all(calls, deadline));
+        let sent = recalled.into_iter().filter_map(Result::err);
+        let asked: Vec<_> = requests.iter().map(asked).zip(sent).collect();
+        let refusals = Arc::clone(&self.0.refusals);
+        Reply::later(async move {
+            let replies = replies.await?;
+            if replies.contains(&APART) {
+                return Ok(None);
+            }
+            let each = replies.iter().zip(asked);
+            let outcomes =
+                each.map(|(reply, (asked, sent))| outcome(reply, &asked, sent, &refusals));
+            outcomes.collect::<Result<_, _>>().map(Some)
+        })
     }
 }
 
 impl RedisBackend {
     fn call(&self, request: &RateRequest<'_>, id: Option<u64>) -> RateCall {
         let key = self.0.server.namespace.key(Family::Rate, request.limiter, Some(request.key));
-        RateCall { key, asked: asked(request), id }
+        RateCall { fingerprint: request.fingerprint, key, asked: asked(request), id }
     }
+}
 
-    fn outcome<F>(
-        &self,
-        reply: F,
-        asked: Asked,
-        sent: Sent,
-    ) -> impl Future<Output = Result<Outcome, Error>> + use<F>
-    where
-        F: Future<Output = Result<Value, Error>>,
-    {
-        let refusals = Arc::clone(&self.0.refusals);
-        async move {
-            let outcome = read_outcome(&reply.await?, &asked.1).ok_or_else(unreadable)?;
-            refusals.note(sent, &asked, &outcome);
-            Ok(outcome)
-        }
-    }
+fn outcome(
+    reply: &Value,
+    asked: &Asked,
+    sent: Sent,
+    refusals: &Refusals,
+) -> Result<Outcome, Error> {
+    let outcome = read_outcome(reply, &asked.1).ok_or_else(unreadable)?;
+    refusals.note(sent, asked, &outcome);
+    Ok(outcome)
 }
 
 impl RateBackend for RedisBackend {
@@ -100,7 +112,8 @@ impl RateBackend for RedisBackend {
         };
         let id = matches!(asked.0.op, Op::Refund(..)).then(|| self.0.server.unique_number());
         let reply = self.0.rates.submit(self.call(request, id), request.deadline);
-        Reply::later(self.outcome(reply, asked, sent))
+        let refusals = Arc::clone(&self.0.refusals);
+        Reply::later(async move { outcome(&reply.await?, &asked, sent, &refusals) })
     }
 
     fn clock(&self) -> Clock {
@@ -112,14 +125,18 @@ impl RateBackend for RedisBackend {
     }
 
     fn abilities(&self) -> Abilities<'_> {
-        // On a cluster, the keys of one call have to be in one slot.
-        let all_or_nothing = (!self.0.server.link.has_slots()).then_some(self as &dyn AllOrNothing);
-        Abilities { all_or_nothing, roster: Some(&self.0.roster), ..Abilities::default() }
+        Abilities {
+            all_or_nothing: (!self.0.server.link.is_split()).then_some(self as &dyn AllOrNothing),
+            shards: Some(&*self.0.server),
+            roster: Some(&self.0.roster),
+            ..Abilities::default()
+        }
     }
 }
 
 impl Call for RateCall {
     const MAX_IN_FLIGHT: usize = 2;
+    const KEYS: usize = 3;
 
     fn script() -> &'static Script {
         &script::RATE
@@ -133,50 +150,60 @@ impl Call for RateCall {
         matches!(self.asked.0.op, Op::Refund(..) | Op::Overdraw)
     }
 
-    fn is_tied_to(&self, previous: &Self) -> bool {
-        self.group().is_some() && self.group() == previous.group()
-    }
-
-    fn write(calls: &[Self], server: &Server, command: &mut Cmd) {
-        // Equal calls in a row, as on a hot key, go as one with a count.
-        let runs = || calls.chunk_by(PartialEq::eq).map(|run| (&run[0], run.len()));
-        let refunds = || calls.iter().filter_map(|call| Some((&call.key, call.refund_id()?)));
-        command.arg(2 * runs().count() + refunds().count());
-        let mut quota_key = String::new();
-        for (call, _) in runs() {
-            quota_key.clone_from(&call.key);
-            quota_key.push_str(Family::Rate.setting_suffix());
-            command.arg(&call.key).arg(&quota_key);
+    fn write(jobs: &[Job<Self>], server: &Server, command: &mut Cmd) {
+        let calls = || jobs.iter().map(|job| &job.call);
+        let refunds = || calls().filter_map(|call| Some((&call.key, call.refund_id()?)));
+        command.arg(Self::KEYS * jobs.len() + refunds().count());
+        let mut text = String::new();
+        for call in calls() {
+            for suffix in ["", Family::Rate.setting_suffix(), MORE_SUFFIX] {
+                text.clone_from(&call.key);
+                text.push_str(suffix);
+                command.arg(&text);
+            }
         }
         for (key, id) in refunds() {
             command.arg(format!("{key}:refund:{}-{id}", server.node_id));
         }
         command.arg(server.time_argument());
-        let mut requests =
-            runs().map(|(call, times)| (&call.asked, call.group(), times)).peekable();
+
+        // Groups take turns at two numbers, so that their texts repeat and are read only once.
+        let (mut last_group, mut number) = (None, 0);
+        let requests = jobs.iter().map(|job| {
+            let group = job.call.group();
+            number ^= u8::from(group.is_some() && group != last_group);
+            last_group = group;
+            (&job.call.asked, group.map(|_| number), job.callers.len())
+        });
+        let mut requests = requests.peekable();
         while let Some(request) = requests.next() {
-            let keys = 1 + iter::from_fn(|| requests.next_if_eq(&request)).count();
-            command.arg(write_request(request, keys));
+            let counters = 1 + iter::from_fn(|| requests.next_if_eq(&request)).count();
+            command.arg(write_request(request, counters));
         }
     }
 }
 
-fn write_request((asked, group, times): (&Asked, Option<u64>, usize), keys: usize) -> String {
+fn write_request((asked, group, times): (&Asked, Option<u8>, usize), counters: usize) -> String {
     let (Step { op, cost, patience, wants }, quota) = asked;
-    let mut flags = match (*wants > Wants::Verdict, patience.in_queue_only) {
-        (false, false) => "-",
-        (true, false) => "d",
-        (false, true) => "q",
-        (true, true) => "dq",
-    }
-    .to_owned();
+    let mut flags = String::with_capacity(8);
+    flags.extend((*wants > Wants::Verdict).then_some('d'));
+    flags.extend(patience.in_queue_only.then_some('q'));
     flags.extend((*op == Op::TakeNow).then_some('n'));
-    flags.extend(group.map(|group| format!("g{group}")));
+    flags.push_str("mp");
+    if let Some(group) = group {
+        let _ = write!(flags, "g{group}");
+    }
+    let mut longest_wait = patience.nanos;
     let operation = match *op {
         Op::Take | Op::TakeNow => "take",
         Op::Check => "check",
         Op::Overdraw => "overdraw",
-        Op::Peek => "peek",
+        Op::Fill { lasts } => {
+            longest_wait = lasts;
+            "fill"
+        }
+        // Only a fallback's table is given one of those.
+        Op::Peek | Op::Adopt(_) => "peek",
         Op::Reset => "reset",
         Op::Probe => "probe",
         Op::Refund(Receipt { mark: Mark { at, owed, warmth }, family, pace }) => {
@@ -186,37 +213,34 @@ fn write_request((asked, group, times): (&Asked, Option<u64>, usize), keys: usiz
             "refund"
         }
     };
-    let longest_wait = patience.nanos.min(MAX_NANOS);
-    format!("{keys} {times} {operation} {cost} {longest_wait} {flags} {}", write_quota(quota))
+    let longest_wait = longest_wait.min(MAX_NANOS);
+    format!("{counters} {times} {operation} {cost} {longest_wait} {flags} {}", write_quota(quota))
 }
 
+/// A full reply is packed: ten doubles, then the key's stored quota.
 fn read_outcome(reply: &Value, asked_under: &Quota) -> Option<Outcome> {
-    let fields = match reply {
-        Value::Int(0) => return Some(Outcome::PASSED),
-        Value::Array(fields) => fields,
-        _ => return None,
+    let (numbers, stored) = match reply {
+        Value::BulkString(bytes) if let Some(parts) = bytes.split_first_chunk::<80>() => parts,
+        _ => return (number(reply)? == 0).then_some(Outcome::PASSED),
     };
-    let number = |index: usize| match fields.get(index)? {
-        Value::Int(number) => u64::try_from(*number).ok(),
-        _ => None,
-    };
+    let number = |index: usize| whole(f64::from_le_bytes(numbers.as_chunks().0[index]));
     let wait = Duration::from_nanos(number(1)?);
     let verdict =
         *[Verdict::Go(wait), Verdict::NotYet(wait), Verdict::Never].get(number(0)? as usize)?;
-    let Value::BulkString(stored) = fields.get(5)? else { return None };
     let stored = str::from_utf8(stored).ok().and_then(read_quota);
     let quota = stored.unwrap_or(*asked_under);
     let budget =
         Budget { quota, remaining: number(2)?, retry_after: number(3)?, reset_after: number(4)? };
     let mark = Mark {
-        at: number(6)?.saturating_mul(SECOND).saturating_add(number(7)?),
-        owed: quota.pace.parts(number(8)?) + u128::from(number(9)?),
-        warmth: number(10)?,
+        at: number(5)?.saturating_mul(SECOND).saturating_add(number(6)?),
+        owed: quota.pace.parts(number(7)?) + u128::from(number(8)?),
+        warmth: number(9)?,
     };
     Some(Outcome {
         verdict,
         receipt: Some(Receipt::new(&quota, mark)),
         budget: Some(budget),
         quota_is_stored: stored.is_some(),
+        is_repeated: false,
     })
 }

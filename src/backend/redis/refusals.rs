@@ -65,7 +65,7 @@ impl Refusals {
 
     /// The outcome if it is known, or else a note of the moment, for [`note`](Self::note).
     pub(super) fn recall(&self, key: Fingerprint, asked: &Asked) -> Result<Outcome, Sent> {
-        if matches!(asked.0.op, Op::Refund(..) | Op::Overdraw | Op::Reset) {
+        if matches!(asked.0.op, Op::Refund(..) | Op::Overdraw | Op::Fill { .. } | Op::Reset) {
             self.forget(key);
         }
         let (at, real_at) = self.now();
@@ -140,6 +140,7 @@ impl Remembered {
             receipt: None,
             budget: Some(self.budget.later_by(elapsed)),
             quota_is_stored: self.quota_is_stored,
+            is_repeated: true,
         })
     }
 }

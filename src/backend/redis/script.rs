@@ -2,24 +2,23 @@
 
 use std::{sync::LazyLock, time::Duration};
 
-use redis::{Cmd, ErrorKind, ServerErrorKind, Value};
+use redis::{Cmd, Pipeline, Value};
 
 use super::link::Link;
 use crate::error::Error;
 
 pub(super) static RATE: LazyLock<Script> = LazyLock::new(|| {
     Script::new(concat!(
-        include_str!("scripts/rate/0-batch.lua"),
-        include_str!("scripts/rate/1-arithmetic.lua"),
-        include_str!("scripts/rate/2-meter.lua"),
-        include_str!("scripts/rate/3-bucket.lua"),
-        include_str!("scripts/rate/4-pay-later.lua"),
-        include_str!("scripts/rate/5-warm-up.lua"),
-        include_str!("scripts/rate/6-window.lua"),
-        include_str!("scripts/rate/7-sliding.lua"),
-        include_str!("scripts/rate/8-counter.lua"),
-        include_str!("scripts/rate/8-requests.lua"),
-        include_str!("scripts/rate/9-step.lua"),
+        include_str!("scripts/rate/0-arithmetic.lua"),
+        include_str!("scripts/rate/1-requests.lua"),
+        include_str!("scripts/rate/2-verdicts.lua"),
+        include_str!("scripts/rate/3-debts.lua"),
+        include_str!("scripts/rate/4-meter.lua"),
+        include_str!("scripts/rate/5-window.lua"),
+        include_str!("scripts/rate/6-sliding.lua"),
+        include_str!("scripts/rate/7-writing.lua"),
+        include_str!("scripts/rate/8-more.lua"),
+        include_str!("scripts/rate/9-run.lua"),
     ))
 });
 pub(super) static SLOTS: LazyLock<Script> =
@@ -37,28 +36,38 @@ impl Script {
         Self { source, hash: redis::Script::new(source).get_hash().into() }
     }
 
-    /// `write` adds the number of keys, the keys and the arguments.
+    /// The start of a call. The number of keys, the keys and the arguments follow.
+    pub(super) fn command(&self, keys: usize) -> Cmd {
+        let mut command = Cmd::with_capacity(keys + 6, 48 * keys + 128);
+        command.arg("EVALSHA").arg(&self.hash);
+        command
+    }
+
+    /// Makes `commands`, which are all for the shard of `key`.
     pub(super) async fn call(
         &self,
         link: &Link,
+        key: &str,
+        commands: &Pipeline,
         deadline: Duration,
-        write: impl Fn(&mut Cmd),
-    ) -> Result<Value, Error> {
-        let command = |name: &str, script: &str| {
-            let mut command = redis::cmd(name);
-            write(command.arg(script));
-            command
-        };
-        match link.send(command("EVALSHA", &self.hash), deadline).await {
-            // EVAL goes to the very node that lacks the script, and loads it there. SCRIPT LOAD on
-            // a cluster would need every node to be up.
-            Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
-                link.send(command("EVAL", self.source), deadline).await
-            }
-            reply => reply,
-        }
-        .map_err(Error::unavailable)
+    ) -> Vec<Result<Value, Error>> {
+        link.call(key, commands, self.source, deadline).await
     }
+}
+
+/// A whole number from a script. Redis sends it as one, and Dragonfly as text or a double.
+pub(super) fn number(value: &Value) -> Option<u64> {
+    match value {
+        Value::Int(number) => u64::try_from(*number).ok(),
+        Value::Double(number) => whole(*number),
+        Value::BulkString(text) => whole(str::from_utf8(text).ok()?.parse().ok()?),
+        Value::SimpleString(text) => whole(text.parse().ok()?),
+        _ => None,
+    }
+}
+
+pub(super) fn whole(number: f64) -> Option<u64> {
+    (number >= 0.0).then_some(number as u64)
 }
 
 pub(super) fn unreadable() -> Error {

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use redis::{Cmd, Value};
+use redis::{Cmd, RedisError, Value};
 use tokio::{
     runtime::Handle,
     task::AbortHandle,
@@ -16,13 +16,14 @@ use tokio::{
 
 use super::{
     RedisBackend, Server, Shared,
-    batch::Call,
     format::Family,
-    script::{self, Script, unreadable},
+    lane::{Job, Queued},
+    script::{self, Script, number, unreadable},
+    send::Call,
     wake::Bell,
 };
 use crate::{
-    backend::{ConcurrencyBackend, Entry, Reply, Slot, SlotRequest, Store, Waiter},
+    backend::{Abilities, ConcurrencyBackend, Entry, Reply, Slot, SlotRequest, Store, Waiter},
     clock::{Clock, nanos},
     error::Error,
 };
@@ -65,6 +66,10 @@ impl ConcurrencyBackend for RedisBackend {
     fn limits(&self) -> Option<&dyn Store<usize>> {
         Some(&self.0.store)
     }
+
+    fn abilities(&self) -> Abilities<'_> {
+        Abilities { shards: Some(&*self.0.server), ..Abilities::default() }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -75,7 +80,7 @@ enum Operation {
     Abandon,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(super) struct SlotCall {
     operation: Operation,
     key: Arc<str>,
@@ -84,9 +89,12 @@ pub(super) struct SlotCall {
     max_waiters: usize,
 }
 
+impl Queued for SlotCall {}
+
 impl Call for SlotCall {
     // A release has to reach Redis after its lease's other calls, and before the next request's.
     const MAX_IN_FLIGHT: usize = 1;
+    const KEYS: usize = 5;
 
     fn script() -> &'static Script {
         &script::SLOTS
@@ -100,14 +108,15 @@ impl Call for SlotCall {
         matches!(self.operation, Operation::Leave | Operation::Abandon)
     }
 
-    fn write(calls: &[Self], server: &Server, command: &mut Cmd) {
+    fn write(jobs: &[Job<Self>], server: &Server, command: &mut Cmd) {
+        let calls = || jobs.iter().map(|job| &job.call);
         let suffixes = ["", ":queue", ":expiries", ":last-limit", Family::Slots.setting_suffix()];
-        command.arg(suffixes.len() * calls.len());
-        for call in calls {
+        command.arg(Self::KEYS * jobs.len());
+        for call in calls() {
             command.arg(&suffixes.map(|suffix| format!("{}{suffix}", call.key)));
         }
         command.arg(server.time_argument()).arg(server.namespace.wake_channel_prefix());
-        for Self { operation, id, limit, max_waiters, .. } in calls {
+        for Self { operation, id, limit, max_waiters, .. } in calls() {
             let operation = match operation {
                 Operation::Enter => "enter",
                 Operation::Renew => "renew",
@@ -181,9 +190,14 @@ impl Waiter for RedisWaiter {
         (self.lease.call.limit, self.lease.is_answered) = (limit, false);
         let reply = self.lease.send(Operation::Enter);
         Reply::later(async move {
-            let reply = redis::from_redis_value::<(u8, u32)>(reply.await?);
-            let (standing, ahead) = reply.map_err(|_| unreadable())?;
+            let reply = reply.await?;
             self.lease.is_answered = true;
+            let (standing, ahead) = match reply {
+                Value::ServerError(error) => {
+                    return Err(Error::unavailable(RedisError::from(error)));
+                }
+                reply => read_standing(&reply).ok_or_else(unreadable)?,
+            };
             self.lease.is_in_redis = standing <= 1;
             Ok(match standing {
                 0 => Entry::Held(Slot::new(Held::new(self.lease))),
@@ -198,6 +212,12 @@ impl Waiter for RedisWaiter {
             })
         })
     }
+}
+
+/// The standing, and how many waiters are ahead.
+fn read_standing(reply: &Value) -> Option<(u64, u32)> {
+    let [standing, ahead] = reply.as_sequence()?.first_chunk()?;
+    Some((number(standing)?, number(ahead)?.try_into().unwrap_or(u32::MAX)))
 }
 
 struct Held {

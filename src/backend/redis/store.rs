@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use redis::{Cmd, Value};
+use redis::Value;
 use tokio::runtime::Handle;
 
 use super::{
     Server,
     format::{Family, read_quota, write_quota},
     refusals::Refusals,
-    script,
+    script::{self, unreadable},
 };
 use crate::{
     backend::{Change, Reply, Store, StoreRequest},
@@ -45,8 +45,11 @@ impl RedisStore {
         write: fn(&T) -> String,
         read: fn(&str) -> Option<T>,
     ) -> Reply<Option<T>> {
-        let key = self.server.namespace.key(family, request.limiter, request.key)
-            + family.setting_suffix();
+        let counter = self.server.namespace.key(family, request.limiter, request.key);
+        let key = counter.clone() + family.setting_suffix();
+        // A proxy that ignores the braces goes by the first key. A key's value has to be on the
+        // shard where the other scripts look for it.
+        let keys: Vec<_> = request.key.map(|_| counter).into_iter().chain([key.clone()]).collect();
         let (change, value) = match &request.change {
             Change::Read => ("read", String::new()),
             Change::Set(value) => ("set", write(value)),
@@ -56,12 +59,15 @@ impl RedisStore {
         let fingerprint = request.key.map(|key| request.limiter.fingerprint(key));
         let (store, deadline) = (self.clone(), request.deadline);
         let call = async move {
-            let arguments = |command: &mut Cmd| {
-                command.arg(1).arg(&key).arg(change).arg(&value);
-            };
-            let reply = script::STORE.call(&store.server.link, deadline, arguments).await;
+            let mut commands = redis::pipe();
+            commands.add_command(script::STORE.command(keys.len()));
+            commands.arg(keys.len()).arg(keys).arg(change).arg(value);
+            let mut replies =
+                script::STORE.call(&store.server.link, &key, &commands, deadline).await;
             fingerprint.inspect(|key| store.refusals.forget(*key));
-            let Value::BulkString(text) = reply? else { return Ok(None) };
+            let Value::BulkString(text) = replies.pop().ok_or_else(unreadable)?? else {
+                return Ok(None);
+            };
             let before = str::from_utf8(&text).ok().and_then(read);
             // An error here would take the whole limiter down until somebody mends the key.
             if before.is_none() && store.unreadable.is_first() {

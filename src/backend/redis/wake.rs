@@ -22,6 +22,9 @@ use crate::sync::{
 /// How long the subscription may be silent before it is tested, and how long a test may take.
 const PATIENCE: Duration = Duration::from_secs(1);
 
+/// A proxy or an ACL that refuses the subscription is likely to go on doing so.
+const AFTER_REFUSAL: Duration = Duration::from_secs(60);
+
 pub(super) struct Bells {
     server: Arc<Server>,
     waiters: Mutex<HashMap<Arc<str>, Ringing>>,
@@ -56,7 +59,7 @@ impl Bells {
     /// Subscribes if that has not begun, and says whether wake-ups arrive. Call it in a runtime.
     pub(super) fn listen(self: &Arc<Self>) -> bool {
         if self.server.link.can_subscribe() && !self.has_listener.swap(true, Relaxed) {
-            tokio::spawn(Listener(Arc::downgrade(self)).run(Arc::clone(&self.server)));
+            tokio::spawn(Listener(Arc::downgrade(self)).run());
         }
         self.is_subscribed.load(Relaxed)
     }
@@ -104,26 +107,31 @@ impl Drop for Bell {
 struct Listener(Weak<Bells>);
 
 impl Listener {
-    async fn run(self, server: Arc<Server>) {
-        loop {
+    async fn run(self) {
+        while let Some(server) = self.0.upgrade().map(|bells| Arc::clone(&bells.server)) {
             // Waiters poll meanwhile, and the limiter reports what is wrong with Redis.
-            let _ = self.relay(&server).await;
+            let pause = self.relay(&server).await.unwrap_or(PATIENCE);
+            drop(server);
             let Some(bells) = self.0.upgrade() else { return };
             bells.set_subscribed(false);
             drop(bells);
-            sleep(PATIENCE).await;
+            sleep(pause).await;
         }
     }
 
-    /// Rings the bells until the connection fails, or the link has moved to another server.
-    async fn relay(&self, server: &Server) -> Option<()> {
-        let (client, generation) = server.link.node()?;
+    /// Rings the bells until the connection fails, or the link has moved to another server. Gives
+    /// how long to pause, if that is longer than usual.
+    async fn relay(&self, server: &Server) -> Option<Duration> {
+        let subscription = server.link.subscription()?;
         let channel = server.namespace.wake_channel_prefix() + &server.node_id;
+        let client = in_time(subscription.client()).await?;
         let (mut sink, messages) = in_time(client.get_async_pubsub()).await?.split();
-        in_time(sink.subscribe(channel)).await?;
+        if let Err(error) = timeout(PATIENCE, sink.subscribe(channel)).await.ok()? {
+            return error.code().map(|_| AFTER_REFUSAL);
+        }
         self.0.upgrade()?.set_subscribed(true);
         let mut messages = pin!(messages);
-        while server.link.generation() == generation {
+        while subscription.is_current() {
             match timeout(PATIENCE, messages.next()).await {
                 Ok(message) => self.0.upgrade()?.ring(&message?.get_payload::<String>().ok()?),
                 Err(_) if self.0.strong_count() == 0 => break,

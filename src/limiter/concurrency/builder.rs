@@ -57,7 +57,8 @@ impl ConcurrencyLimiterBuilder {
     ///
     /// # Errors
     ///
-    /// If the name is not 1 to 128 printable ASCII characters, or the deadline is zero.
+    /// If the name is not 1 to 128 printable ASCII characters, or the deadline or `share_of` is
+    /// zero.
     pub fn try_build(self) -> Result<ConcurrencyLimiter, Error> {
         let Self { options, limit, max_wait, backend } = self;
         let name = Name::new(options.name.clone())?;
@@ -73,6 +74,8 @@ impl ConcurrencyLimiterBuilder {
             clock: backend.clock(),
             limits: Settings::new(limit),
             breaker: Breaker::new(&options, telemetry.clone())?,
+            nodes: options.nodes,
+            unrecorded: Default::default(),
             max_waiters: options.max_waiters(),
             max_wait: if options.dry_run { Duration::ZERO } else { max_wait },
             name,

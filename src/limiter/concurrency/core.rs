@@ -2,13 +2,17 @@
 
 use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
 
-use super::permit::Permit;
+use super::{outage::Unrecorded, permit::Permit};
 use crate::{
     backend::{ConcurrencyBackend, Entry, Reply, Slot, SlotRequest, Waiter, local::Semaphores},
     clock::{Clock, nanos},
-    error::Error,
     key::{Fingerprint, Key},
-    limiter::{OnFailure, failure::Breaker, settings::Settings, telemetry::Telemetry},
+    limiter::{
+        OnFailure,
+        failure::{Breaker, Guarded, guard, refresh_for},
+        settings::Settings,
+        telemetry::Telemetry,
+    },
     name::Name,
     refusal::{Reason, Refusal},
 };
@@ -27,6 +31,9 @@ pub(super) struct Core {
     pub(super) clock: Clock,
     pub(super) limits: Settings<usize>,
     pub(super) breaker: Breaker,
+    /// How many share the limit in an outage.
+    pub(super) nodes: usize,
+    pub(super) unrecorded: Unrecorded,
     pub(super) max_waiters: usize,
     pub(super) max_wait: Duration,
     pub(super) telemetry: Telemetry,
@@ -40,6 +47,8 @@ struct Attempt<'a> {
     max_waiters: usize,
     /// Its place is in `semaphores`, not in a remote backend.
     is_local: bool,
+    /// That is because the backend was down.
+    is_in_outage: bool,
     /// The limit that it last asked under.
     limit: usize,
 }
@@ -82,6 +91,7 @@ impl Core {
             fingerprint: self.name.fingerprint(key),
             max_waiters: if longest_wait.is_zero() { 0 } else { self.max_waiters },
             is_local: self.is_local,
+            is_in_outage: false,
             limit: 0,
         };
         let started = self.clock.steady_nanos();
@@ -138,20 +148,10 @@ impl Core {
         self.telemetry.enforce(refusal).map(|()| Permit::UNCOUNTED)
     }
 
-    async fn refresh_limit(&self) -> Result<(), Error> {
-        self.limits.refresh(self.backend.limits(), &self.breaker, &self.name).await
-    }
-
-    fn request(&self, key: &Key, limit: usize, max_waiters: usize) -> Reply<Entry> {
+    pub(super) fn request(&self, key: &Key, limit: usize, max_waiters: usize) -> Reply<Entry> {
         let (fingerprint, deadline) = (self.name.fingerprint(key), self.breaker.deadline);
         let limiter = &self.name;
         self.backend.enter(&SlotRequest { limiter, key, fingerprint, limit, max_waiters, deadline })
-    }
-
-    /// Asks for a slot, and frees it at once if it gets one.
-    async fn probe(self: Arc<Self>, key: Key) -> Result<(), Error> {
-        self.refresh_limit().await?;
-        self.request(&key, self.limits.copy(None), 0).await.map(drop)
     }
 }
 
@@ -160,27 +160,43 @@ impl<'a> Attempt<'a> {
     /// and nothing stands in for it.
     async fn ask(&mut self, mut place: Option<Box<dyn Waiter>>) -> Option<Entry> {
         let (core, key) = (self.core, self.key);
+        if self.is_in_outage && !core.is_down_for(Some(key)) {
+            (self.is_local, self.is_in_outage, place) = (false, false, None);
+        }
         if !self.is_local {
-            let place = place.take();
-            let call = async {
-                core.refresh_limit().await?;
-                self.limit = core.limits.copy(self.limit_key());
-                match place {
-                    Some(waiter) => waiter.try_enter(self.limit).await,
-                    None => core.request(key, self.limit, self.max_waiters).await,
+            let entry = self.ask_backend(place.take()).await;
+            match entry {
+                _ if core.breaker.policy != OnFailure::Local => return entry,
+                Some(Entry::Held(slot)) => {
+                    return Some(Entry::Held(core.count_here(self.fingerprint, slot)));
                 }
-            };
-            let entry = core.breaker.guard(pin!(call), core, key, Core::probe).await;
-            if entry.is_some() || core.breaker.policy != OnFailure::Local {
-                return entry;
+                Some(_) => return entry,
+                None => (self.is_local, self.is_in_outage) = (true, core.is_down_for(Some(key))),
             }
-            self.is_local = true;
         }
         self.limit = core.limits.copy(self.limit_key());
-        match place {
-            Some(waiter) => waiter.try_enter(self.limit).await.ok(),
-            None => Some(core.semaphores.enter(self.fingerprint, self.limit, self.max_waiters)),
-        }
+        let limit = if core.is_local { self.limit } else { core.share(self.limit) };
+        let entry = match place {
+            Some(waiter) => waiter.try_enter(limit).await.ok()?,
+            None => core.semaphores.enter(self.fingerprint, limit, self.max_waiters),
+        };
+        Some(match entry {
+            Entry::Held(slot) if !core.is_local => Entry::Held(core.count_later(key, slot)),
+            entry => entry,
+        })
+    }
+
+    async fn ask_backend(&mut self, place: Option<Box<dyn Waiter>>) -> Option<Entry> {
+        let (core, key) = (self.core, self.key);
+        refresh_for(core, key).await;
+        self.limit = core.limits.copy(self.limit_key());
+        let call = async {
+            match place {
+                Some(waiter) => waiter.try_enter(self.limit).await,
+                None => core.request(key, self.limit, self.max_waiters).await,
+            }
+        };
+        guard(core, Some(key), pin!(call)).await
     }
 
     /// `None` where the backend applies the limits of single keys itself.
@@ -188,23 +204,25 @@ impl<'a> Attempt<'a> {
         (self.is_local || self.core.backend.limits().is_none()).then_some(self.fingerprint)
     }
 
-    /// Resolves once the limit differs from the one that it last asked under, or cannot be read.
+    /// Resolves once the limit differs from the one that it last asked under, or the backend has gone
+    /// down or is back.
     fn limit_changed(&self) -> impl Future<Output = ()> + use<'a> {
-        let (core, key, asked_under) = (self.core, self.limit_key(), self.limit);
+        let Self { core, key, is_in_outage, limit: asked_under, .. } = *self;
+        let limit_key = self.limit_key();
         async move {
             loop {
                 // Before the look, so that a change right after it is not missed.
                 let changed = core.limits.changed();
-                if core.limits.copy(key) != asked_under {
+                if core.limits.copy(limit_key) != asked_under {
                     return;
                 }
-                if key.is_some() {
+                if limit_key.is_some() && !is_in_outage {
                     changed.await;
-                } else if tokio::time::timeout(WATCH_INTERVAL, changed).await.is_err()
-                    && (core.breaker.is_down()
-                        || core.breaker.in_time(pin!(core.refresh_limit())).await.is_err())
-                {
-                    return;
+                } else if tokio::time::timeout(WATCH_INTERVAL, changed).await.is_err() {
+                    refresh_for(core, key).await;
+                    if core.is_down_for(Some(key)) != is_in_outage {
+                        return;
+                    }
                 }
             }
         }

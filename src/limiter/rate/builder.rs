@@ -1,15 +1,12 @@
-use std::{
-    fmt,
-    sync::{Arc, OnceLock},
-};
+use std::{fmt, sync::Arc};
 
-use super::{core::Core, handle::RateLimiter, waiters::Waiters};
+use super::{core::Core, fallback::Fallback, handle::RateLimiter, waiters::Waiters};
 use crate::{
     backend::{RateBackend, local::LocalBackend},
     error::Error,
     limiter::{
         failure::Breaker,
-        options::{Options, builder_methods},
+        options::{OnFailure, Options, builder_methods},
         settings::Settings,
         telemetry::Telemetry,
     },
@@ -69,18 +66,22 @@ impl RateLimiterBuilder {
     ///
     /// # Errors
     ///
-    /// If the name is not 1 to 128 printable ASCII characters, the deadline is zero, or the
-    /// backend cannot enforce the quota.
+    /// If the name is not 1 to 128 printable ASCII characters, the deadline or `share_of` is zero,
+    /// or the backend cannot enforce the quota.
     pub fn try_build(self) -> Result<RateLimiter, Error> {
         let Self { options, quota, backend } = self;
         let name = Name::new(options.name.clone())?;
         let backend = backend.unwrap_or_else(|| Arc::new(LocalBackend::new()));
         backend.check_quota(&quota)?;
         let (abilities, telemetry) = (backend.abilities(), Telemetry::new(&name, options.dry_run));
+        let falls_back = abilities.table.is_none() && options.on_failure == OnFailure::Local;
         Ok(RateLimiter(Arc::new(Core {
             table: abilities.table.cloned(),
             clock: backend.clock(),
-            fallback: OnceLock::new(),
+            has_store: backend.quotas().is_some(),
+            fallback: falls_back.then(|| {
+                Box::new(Fallback::new(backend.clock(), options.nodes, telemetry.clone()))
+            }),
             quotas: Settings::new(quota),
             breaker: Breaker::new(&options, telemetry.clone())?,
             waiters: Waiters::new(options.max_waiters(), options.max_waiters.is_some()),

@@ -122,11 +122,11 @@ impl<'a> Claim<'a> {
         Step { op, cost: self.cost, patience: self.patience, wants: self.wants }
     }
 
-    /// Asks the limiter's table, or its fallback.
+    /// For a limiter that has a table.
     #[inline(always)]
     pub(super) fn ask_table(&mut self, step: Step, system_time: &mut Option<Now>) -> Verdict {
         let (core, key, mut set): (&Core, _, _) = (&self.core, self.fingerprint, None);
-        let table = core.table.as_deref().unwrap_or_else(|| core.fallback());
+        let Some(table) = core.table.as_deref() else { return self.outcome.verdict };
         let quota = core.quotas.get(Some(key), self.quota.as_ref(), &mut set);
         let now = table.clock().read_once(system_time);
         let (verdict, growth) = table.run(key, step, quota, now, &mut self.outcome);
@@ -135,12 +135,7 @@ impl<'a> Claim<'a> {
     }
 
     pub(super) fn request(&self, step: Step) -> RateRequest<'_> {
-        let (core, key, fingerprint) = (&self.core, &self.key, self.fingerprint);
-        // A backend that stores quotas applies those of single keys itself.
-        let own_quota_of = core.backend.quotas().is_none().then_some(fingerprint);
-        let quota = *core.quotas.get(own_quota_of, self.quota.as_ref(), &mut None);
-        let deadline = core.breaker.deadline;
-        RateRequest { limiter: &core.name, key, fingerprint, quota, step, deadline }
+        self.core.request(&self.key, self.fingerprint, self.quota.as_ref(), step)
     }
 
     /// Reports the latest answer, for a request that goes or has its turn booked.

@@ -1,14 +1,16 @@
 //! What the clones of one limiter share.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use super::waiters::Waiters;
+use super::{
+    fallback::{Fallback, Moment},
+    waiters::Waiters,
+};
 use crate::{
-    backend::{
-        Member, RateBackend,
-        local::{LocalBackend, Table},
-    },
+    algorithm::{Outcome, Step},
+    backend::{Member, RateBackend, RateRequest, local::Table},
     clock::Clock,
+    key::{Fingerprint, Key},
     limiter::{failure::Breaker, settings::Settings, telemetry::Telemetry},
     name::Name,
     quota::Quota,
@@ -19,9 +21,11 @@ pub(super) struct Core {
     pub(super) backend: Arc<dyn RateBackend>,
     /// The backend's table, if it is the default one.
     pub(super) table: Option<Arc<Table>>,
+    /// The backend stores quotas, and applies those of single keys itself.
+    pub(super) has_store: bool,
     pub(super) clock: Clock,
-    /// Counts under [`OnFailure::Local`](crate::OnFailure::Local).
-    pub(super) fallback: OnceLock<Arc<Table>>,
+    /// For any other backend, under [`OnFailure::Local`](crate::OnFailure::Local).
+    pub(super) fallback: Option<Box<Fallback>>,
     pub(super) quotas: Settings<Quota>,
     pub(super) breaker: Breaker,
     pub(super) waiters: Waiters,
@@ -31,8 +35,38 @@ pub(super) struct Core {
 }
 
 impl Core {
-    pub(super) fn fallback(&self) -> &Table {
-        self.fallback
-            .get_or_init(|| LocalBackend::builder().clock(self.clock.clone()).build().table)
+    pub(super) fn request<'a>(
+        &'a self,
+        key: &'a Key,
+        fingerprint: Fingerprint,
+        given: Option<&Quota>,
+        step: Step,
+    ) -> RateRequest<'a> {
+        let quota = *self.quotas.get((!self.has_store).then_some(fingerprint), given, &mut None);
+        let deadline = self.breaker.deadline;
+        RateRequest { limiter: &self.name, key, fingerprint, quota, step, deadline }
+    }
+
+    /// The fallback, if it follows the backend. One in this process does not fail for a while.
+    pub(super) fn follower(&self) -> Option<&Fallback> {
+        self.fallback.as_deref().filter(|_| !self.backend.is_local())
+    }
+
+    pub(super) fn moment(&self, key: Fingerprint) -> Moment {
+        self.fallback.as_ref().map_or_else(Moment::default, |fallback| fallback.moment(key))
+    }
+
+    /// Keeps what the backend has answered, for when it is down.
+    pub(super) fn learn(&self, request: &RateRequest<'_>, sent: Moment, outcome: &Outcome) {
+        if outcome.is_repeated {
+            return;
+        }
+        if self.has_store {
+            let stored = outcome.budget.filter(|_| outcome.quota_is_stored);
+            self.quotas.remember(Some(request.fingerprint), stored.map(|budget| budget.quota));
+        }
+        if let Some(fallback) = self.follower() {
+            fallback.learn(request.fingerprint, &request.quota, &request.step, sent, outcome);
+        }
     }
 }

@@ -38,7 +38,7 @@ impl RateLimiter {
         self.0.name.as_str()
     }
 
-    /// Whether the backend is known to be down, so that the failure policy applies.
+    /// Whether the backend, or a shard of it, is known to be down, so that the failure policy applies.
     pub fn is_backend_down(&self) -> bool {
         self.0.breaker.is_down()
     }

@@ -2,12 +2,15 @@
 //! as this process can at once, and a [`Booking`] takes it the rest of the way.
 
 mod admission;
+mod arrears;
 mod booking;
 mod builder;
 mod claim;
 mod core;
 mod decision;
+mod fallback;
 mod handle;
+mod outage;
 mod quotas;
 mod remote;
 mod reservation;

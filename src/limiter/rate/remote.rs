@@ -13,7 +13,10 @@ use crate::{
     backend::AllOrNothing,
     error::Error,
     key::Key,
-    limiter::OnFailure,
+    limiter::{
+        OnFailure,
+        failure::{guard, refresh_for, refresh_or_fail},
+    },
     refusal::RETRY_HINT,
 };
 
@@ -72,24 +75,31 @@ fn all_or_nothing<'a>(claim: &'a Claim<'_>) -> Option<&'a dyn AllOrNothing> {
 
 /// Says whether the backend answered.
 async fn ask_together(part: &mut [&mut Claim<'_>], charges: bool) -> bool {
+    for claim in &*part {
+        refresh_for(&claim.core, &claim.key).await;
+    }
     let strictest = part.iter().min_by_key(|claim| claim.core.breaker.deadline);
     let Some((strictest, backend)) = strictest.zip(all_or_nothing(part[0])) else { return false };
-    let call = async {
-        for claim in &*part {
-            refresh_quota(&claim.core).await?;
-        }
-        let requests = part.iter().map(|claim| claim.request(claim.step(charges)));
-        backend.decide_all(&requests.collect::<Vec<_>>()).await
-    };
-    let Claim { core, key, .. } = &**strictest;
-    let Some(outcomes) = core.breaker.guard(pin!(call), core, key, probe).await else {
+    if part.iter().any(|claim| claim.core.breaker.is_down()) {
+        return false;
+    }
+    let each = part.iter().map(|it| (it.request(it.step(charges)), it.core.moment(it.fingerprint)));
+    let (mut requests, sent): (SmallVec<[_; 2]>, SmallVec<[_; 2]>) = each.unzip();
+    let call = pin!(backend.decide_all(&requests));
+    let Some(Some(outcomes)) = guard(&strictest.core, Some(&strictest.key), call).await else {
         return false;
     };
-    for (claim, outcome) in part.iter_mut().zip(outcomes) {
-        // Where the refusal of one was remembered, the backend has not been asked about the others.
-        if outcome.budget.is_some() {
-            note_stored_quota(claim, &outcome);
+    // Where the refusal of one was remembered, the backend has not been asked about the others.
+    if outcomes.iter().all(|outcome| !outcome.is_repeated) {
+        let each = part.iter().zip(&outcomes);
+        let goes = each.clone().all(|(it, outcome)| it.answer_to(outcome.verdict) == Answer::Go);
+        for ((claim, outcome), (request, sent)) in each.zip(requests.iter_mut().zip(sent)) {
+            request.step = claim.step(charges && goes);
+            claim.core.learn(request, sent, outcome);
         }
+    }
+    drop(requests);
+    for (claim, outcome) in part.iter_mut().zip(outcomes) {
         (claim.outcome, claim.answered_by) = (outcome, Counter::Backend);
     }
     true
@@ -98,52 +108,31 @@ async fn ask_together(part: &mut [&mut Claim<'_>], charges: bool) -> bool {
 /// Asks the claim's backend, or follows the failure policy.
 pub(super) async fn ask_one(claim: &mut Claim<'_>, step: Step) {
     let Claim { core, key, .. } = &*claim;
-    let outcome = core.breaker.guard(pin!(call(claim, step)), core, key, probe).await;
-    (claim.outcome, claim.answered_by) = match (outcome, claim.core.breaker.policy) {
-        (Some(outcome), _) => (outcome, Counter::Backend),
-        (None, OnFailure::Local) => {
-            claim.ask_table(step, &mut None);
-            (claim.outcome, Counter::Fallback)
-        }
-        (None, OnFailure::Allow) => (Outcome::PASSED, Counter::Nobody),
-        (None, OnFailure::Refuse) => (Outcome::bare(Verdict::NotYet(RETRY_HINT)), Counter::Nobody),
+    refresh_for(core, key).await;
+    let outcome = guard(core, Some(key), pin!(call(claim, step))).await;
+    (claim.outcome, claim.answered_by) = match (outcome, &core.fallback, core.breaker.policy) {
+        (Some(outcome), ..) => (outcome, Counter::Backend),
+        (None, Some(fallback), _) => (claim.ask_fallback(fallback, step), Counter::Fallback),
+        (None, None, OnFailure::Allow) => (Outcome::PASSED, Counter::Nobody),
+        (None, None, _) => (Outcome::bare(Verdict::NotYet(RETRY_HINT)), Counter::Nobody),
     };
 }
 
 /// An operator's call, which wants to hear of a failure.
 pub(super) async fn manage(core: &Arc<Core>, key: Key, op: Op) -> Result<Outcome, Error> {
-    let (mut claim, step) = look_at(core, key, op);
-    if op == Op::Reset && core.fallback.get().is_some() {
-        claim.ask_table(step, &mut None);
+    let mut claim = Claim::new(core, key, 0, Patience::NONE);
+    claim.fingerprint = core.name.fingerprint(&claim.key);
+    if let Some(fallback) = core.fallback.as_ref().filter(|_| op == Op::Reset) {
+        fallback.forget(claim.fingerprint, core.quotas.built_in());
+        fallback.arrears.take_if(|debt| debt.fingerprint == claim.fingerprint);
     }
+    refresh_or_fail(&**core, &claim.key).await?;
+    let step = Step { op, cost: 0, patience: Patience::NONE, wants: Wants::Budget };
     core.breaker.in_time(pin!(call(&claim, step))).await
 }
 
-async fn probe(core: Arc<Core>, key: Key) -> Result<(), Error> {
-    let (claim, step) = look_at(&core, key, Op::Probe);
-    call(&claim, step).await.map(drop)
-}
-
-fn look_at(core: &Arc<Core>, key: Key, op: Op) -> (Claim<'_>, Step) {
-    let mut claim = Claim::new(core, key, 0, Patience::NONE);
-    claim.fingerprint = core.name.fingerprint(&claim.key);
-    (claim, Step { op, cost: 0, patience: Patience::NONE, wants: Wants::Budget })
-}
-
 async fn call(claim: &Claim<'_>, step: Step) -> Result<Outcome, Error> {
-    refresh_quota(&claim.core).await?;
-    let reply = claim.core.backend.decide(&claim.request(step));
-    reply.await.inspect(|outcome| note_stored_quota(claim, outcome))
-}
-
-async fn refresh_quota(core: &Core) -> Result<(), Error> {
-    core.quotas.refresh(core.backend.quotas(), &core.breaker, &core.name).await
-}
-
-/// For when the backend is down.
-fn note_stored_quota(claim: &Claim<'_>, outcome: &Outcome) {
-    if claim.core.backend.quotas().is_some() {
-        let stored = outcome.budget.filter(|_| outcome.quota_is_stored);
-        claim.core.quotas.remember(Some(claim.fingerprint), stored.map(|budget| budget.quota));
-    }
+    let (request, sent) = (claim.request(step), claim.core.moment(claim.fingerprint));
+    let reply = claim.core.backend.decide(&request);
+    reply.await.inspect(|outcome| claim.core.learn(&request, sent, outcome))
 }

@@ -1,6 +1,6 @@
-//! Refunds and extra charges, which go to whoever made the first charge.
+//! Refunds and extra charges, made after a request was decided.
 
-use std::{pin::pin, sync::Arc};
+use std::pin::pin;
 
 use tokio::{runtime::Handle, task::JoinHandle};
 
@@ -9,7 +9,7 @@ use crate::{
     algorithm::{Op, Patience, Step, Wants},
     backend::Reply,
     error::Error,
-    limiter::now_or_never,
+    limiter::{failure::Guarded, now_or_never},
 };
 
 /// A refund or an extra charge that has been started.
@@ -43,18 +43,37 @@ impl Claim<'_> {
         {
             return None;
         }
-        let step = Step { op, cost, patience: Patience::NONE, wants: Wants::Verdict };
-        if self.core.table.is_some() || self.answered_by == Counter::Fallback {
+        let (core, mut step) =
+            (&self.core, Step { op, cost, patience: Patience::NONE, wants: Wants::Verdict });
+        if core.table.is_some() {
             // On a copy, which keeps the first answer in the claim.
             self.clone().ask_table(step, &mut None);
             return Some(Settlement::Done(Ok(())));
         }
-        let reply = match self.core.breaker.is_down() {
-            true => Reply::ready(Err(Error::unavailable("it is down"))),
-            false => self.core.backend.decide(&self.request(step)),
+        // Only whoever made a charge can take it back. A further one goes to whoever counts now.
+        let is_down = core.is_down_for(Some(&self.key));
+        let stays_here = match op {
+            Op::Overdraw if core.follower().is_some() => is_down,
+            _ => self.answered_by == Counter::Fallback,
         };
-        let (core, is_ready) = (Arc::clone(&self.core), reply.is_ready());
-        let finish = async move { core.breaker.in_time(pin!(reply)).await.map(drop) };
+        if let Some(fallback) = core.fallback.as_ref().filter(|_| stays_here) {
+            self.ask_fallback(fallback, step);
+            return Some(Settlement::Done(Ok(())));
+        }
+        if core.follower().is_some() {
+            step.wants = Wants::Budget;
+        }
+        let sent = core.moment(self.fingerprint);
+        let reply = match is_down {
+            true => Reply::ready(Err(Error::unavailable("it is down"))),
+            false => core.backend.decide(&self.request(step)),
+        };
+        let (claim, is_ready) = (self.detached(), reply.is_ready());
+        let finish = async move {
+            let outcome = claim.core.breaker.in_time(pin!(reply)).await?;
+            claim.core.learn(&claim.request(step), sent, &outcome);
+            Ok(())
+        };
         Some(match Handle::try_current() {
             // A task of its own, so that it is carried out though nobody waits for it.
             Ok(runtime) if !is_ready => Settlement::Running(runtime.spawn(finish)),

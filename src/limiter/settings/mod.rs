@@ -127,6 +127,10 @@ impl<T: Copy + PartialEq> Settings<T> {
         breaker.in_time(pin!(call)).await
     }
 
+    pub(super) fn is_old(&self) -> bool {
+        self.age() >= REFRESH_AFTER
+    }
+
     /// Brings the value for the whole limiter up to date, if it is old.
     pub(super) async fn refresh(
         &self,

@@ -110,6 +110,11 @@ impl Telemetry {
         tracing::info!(target: "tower_weir", limiter = self.name.as_str(), "the backend is back");
     }
 
+    pub(super) fn log_arrears_full(&self) {
+        let limiter = self.name.as_str();
+        tracing::warn!(target: "tower_weir", limiter, "too many keys in this outage; some will not be charged afterwards");
+    }
+
     pub(super) fn log_unsupported(&self, error: &Error, policy: OnFailure) {
         let limiter = self.name.as_str();
         tracing::error!(target: "tower_weir", limiter, %error, ?policy, "the backend cannot decide");

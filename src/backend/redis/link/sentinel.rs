@@ -1,16 +1,12 @@
 //! Finding the master through Sentinel, and noticing when it changes. The `redis` crate's Sentinel
 //! client finds it once and does not follow a failover.
 
-use std::{
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::time::Duration;
 
 use futures_util::future::select_ok;
 use redis::{Client, ErrorKind, RedisResult, Value, aio::MultiplexedConnection};
 
-use super::{Current, TIMEOUT, node, within};
-use crate::sync::{Mutex, lock};
+use super::dial::{self, Credentials, TIMEOUT, within};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -25,11 +21,12 @@ impl Sentinels {
     /// Asks all sentinels at once, so that a dead one delays nothing.
     pub(super) async fn connect(
         &self,
+        credentials: &Credentials,
         timeout: Duration,
     ) -> RedisResult<(MultiplexedConnection, Client)> {
         let through = async |sentinel| {
-            let master = self.master(&mut node::connect(sentinel, timeout).await?).await?;
-            let mut connection = node::connect(&master, timeout).await?;
+            let master = self.master(&mut dial::connect(sentinel, timeout).await?).await?;
+            let mut connection = credentials.connect(&master, timeout).await?;
             // A sentinel may be behind the others.
             let role: Vec<Value> = redis::cmd("ROLE").query_async(&mut connection).await?;
             if role.first() != Some(&Value::BulkString(b"master".into())) {
@@ -49,10 +46,10 @@ impl Sentinels {
         match ask
             .arg("GET-MASTER-ADDR-BY-NAME")
             .arg(&self.master_name)
-            .query_async(sentinel)
+            .query_async::<Option<(String, u16)>>(sentinel)
             .await?
         {
-            Some((host, port)) => node::client_at(&self.master_model, host, port),
+            Some((host, port)) => dial::client_at(&self.master_model, &host, port),
             None => {
                 let name = self.master_name.clone();
                 Err((
@@ -65,35 +62,20 @@ impl Sentinels {
         }
     }
 
-    /// Gives the connection up once a sentinel names another master. The old one may go on taking
-    /// writes for some seconds, so no error would tell.
-    pub(super) async fn watch(
-        self: Arc<Self>,
-        master: Client,
-        current: Weak<Mutex<Current>>,
-        generation: u64,
-    ) {
-        let is_current = |current: Arc<Mutex<Current>>| {
-            let current = lock(&current);
-            current.generation == generation && current.connection.is_some()
-        };
+    /// Returns once a sentinel names another master. The old one may go on taking writes for some
+    /// seconds, so no error would tell.
+    pub(super) async fn watch(&self, master: &Client, is_in_use: impl Fn() -> bool) {
         let (mut sentinels, mut connected) = (self.clients.iter().cycle(), None);
-        while current.upgrade().is_some_and(is_current) {
+        while is_in_use() {
             if connected.is_none()
                 && let Some(sentinel) = sentinels.next()
             {
-                connected = node::connect(sentinel, TIMEOUT).await.ok();
+                connected = dial::connect(sentinel, TIMEOUT).await.ok();
             }
             if let Some(connection) = &mut connected {
                 match within(TIMEOUT, self.master(connection)).await {
-                    Ok(named)
-                        if named.get_connection_info().addr()
-                            == master.get_connection_info().addr() => {}
-                    Ok(_) => {
-                        if let Some(current) = current.upgrade() {
-                            lock(&current).give_up(generation);
-                        }
-                    }
+                    Ok(named) if dial::address(&named) == dial::address(master) => {}
+                    Ok(_) => return,
                     Err(_) => connected = None,
                 }
             }

@@ -1,12 +1,14 @@
-//! A URL, for any topology. No message here repeats any of it, since a URL that is wrong may have
-//! its password anywhere.
-
-use std::sync::Arc;
+//! A URL, for any servers. No message here repeats more of it than an option's name, since a URL
+//! that is wrong may have its password anywhere.
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
-use redis::{Client, IntoConnectionInfo};
+use redis::{Client, IntoConnectionInfo, RedisConnectionInfo};
 
-use super::{Certificates, Topology, cluster::Cluster, node, sentinel::Sentinels};
+use super::{
+    dial::{self, Certificates},
+    query::{Query, starts_with_login},
+    sentinel::Sentinels,
+};
 use crate::error::Error;
 
 const SENTINEL_PORT: u16 = 26_379;
@@ -14,88 +16,139 @@ const SENTINEL_PORT: u16 = 26_379;
 /// People paste passwords as they are. Only a `%` has to be escaped by hand.
 const ENDS_A_PASSWORD: &AsciiSet = &CONTROLS.add(b'/').add(b'?').add(b'#').add(b'@').add(b'\\');
 
-pub(super) fn topology(url: &str, certificates: &Certificates) -> Result<Topology, Error> {
-    parse(url.trim(), certificates).map_err(|reason| {
+pub(super) enum Servers {
+    One(Client),
+    Sentinel(Sentinels),
+    /// There is at least one.
+    Cluster(Vec<Client>),
+}
+
+pub(super) fn servers(url: &str, certificates: &Certificates) -> Result<Servers, Error> {
+    let read = || {
+        let url = Url::split(url.trim())?;
+        Ok((url.servers(certificates)?, url.query.ignored))
+    };
+    let (servers, ignored) = read().map_err(|reason: String| {
         Error::config(format!(
             "invalid Redis URL: {reason}; use redis://[USER:PASSWORD@]HOST[:PORT][/DATABASE], \
              redis+sentinel://HOST[,HOST]/MASTER or redis+cluster://HOST[,HOST], with rediss for TLS"
         ))
-    })
+    })?;
+    for option in ignored {
+        tracing::warn!(target: "tower_weir", ?option, "an option in the Redis URL is ignored");
+    }
+    Ok(servers)
 }
 
-fn parse(url: &str, certificates: &Certificates) -> Result<Topology, String> {
-    let client = |url: &str| {
-        let client = url.into_connection_info().and_then(|info| node::client(info, certificates));
-        client.map_err(|error| error.to_string())
-    };
-    let (scheme, rest) = url.split_once("://").ok_or("it has no scheme")?;
-    let scheme = scheme.to_ascii_lowercase();
-    let (transport, kind) = scheme.split_once('+').unwrap_or((&scheme, ""));
-    match transport {
-        _ if transport == "unix" || kind == "unix" => return client(url).map(Topology::Single),
-        "rediss" if cfg!(not(feature = "redis-tls")) => {
-            return Err("TLS needs the feature \"redis-tls\" of tower-weir".into());
-        }
-        "redis" | "rediss" => {}
-        _ => return Err("its scheme is unknown".into()),
-    }
-    let (login, rest) = match rest.rsplit_once('@') {
-        Some((login, rest)) => (format!("{}@", utf8_percent_encode(login, ENDS_A_PASSWORD)), rest),
-        None => (String::new(), rest),
-    };
-    let (hosts, tail) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
-    let node =
-        |host: &str, tail: &str| client(&format!("{transport}://{login}{}{tail}", host.trim()));
-    match kind {
-        "" if hosts.contains(',') => {
-            Err("it has several hosts, but is not for a cluster or Sentinel".into())
-        }
-        "" => node(hosts, tail).map(Topology::Single),
-        "cluster" => {
-            let seeds = hosts.split(',').map(|host| node(host, tail)).collect::<Result<_, _>>()?;
-            Ok(Topology::Cluster(Cluster::new(seeds, certificates.clone())))
-        }
-        "sentinel" => {
-            let (path, query) = tail.split_once('?').unwrap_or((tail, ""));
-            let path = path.trim_start_matches('/');
-            let (name, database) = path.split_once('/').unwrap_or((path, ""));
-            if name.is_empty() {
-                return Err("it does not name the master".into());
-            }
-            let sentinel = |host: &str| {
-                let has_port = host.rsplit(']').next().is_some_and(|end| end.contains(':'));
-                let port = if has_port { String::new() } else { format!(":{SENTINEL_PORT}") };
-                with_login(&client(&format!("{transport}://{}{port}", host.trim()))?, query)
-            };
-            Ok(Topology::Sentinel(Arc::new(Sentinels {
-                clients: hosts.split(',').map(sentinel).collect::<Result<_, _>>()?,
-                master_name: percent_decode_str(name).decode_utf8_lossy().into(),
-                master_model: node("master", &format!("/{database}"))?,
-            })))
-        }
-        _ => Err("its scheme is unknown".into()),
-    }
+struct Url<'a> {
+    /// `redis`, `rediss` or `unix`.
+    transport: &'static str,
+    /// What follows a `+` in the scheme.
+    kind: String,
+    /// Escaped, and with its `@`.
+    login: String,
+    hosts: &'a str,
+    path: &'a str,
+    query: Query,
+    /// With its `#`.
+    fragment: &'a str,
 }
 
-/// Sentinels have credentials of their own, which the query holds.
-fn with_login(sentinel: &Client, query: &str) -> Result<Client, String> {
-    let info = sentinel.get_connection_info().clone();
-    let mut settings = info.redis_settings().clone();
-    for (name, value) in query
-        .split('&')
-        .filter(|pair| !pair.is_empty())
-        .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
-    {
-        let value = percent_decode_str(value).decode_utf8_lossy();
-        settings = match name {
-            "sentinel_username" => settings.set_username(value),
-            "sentinel_password" => settings.set_password(value),
-            _ => {
-                return Err(
-                    "its query may hold only sentinel_username and sentinel_password".into()
-                );
-            }
+impl<'a> Url<'a> {
+    fn split(url: &'a str) -> Result<Self, String> {
+        let (scheme, rest) = url.split_once("://").ok_or("it has no scheme")?;
+        let scheme = scheme.to_ascii_lowercase();
+        let (transport, kind) = scheme.split_once('+').unwrap_or((&scheme, ""));
+        let is_unix = transport == "unix" || kind == "unix";
+
+        // The last `@` ends the login, unless it is in an option's value.
+        let mut options = rest.match_indices(['?', '&']).map(|(at, _)| at);
+        let login_option =
+            options.find(|&at| rest[..=at].contains('?') && starts_with_login(&rest[at + 1..]));
+        let end = rest[..login_option.unwrap_or(rest.len())].rfind('@').filter(|_| !is_unix);
+        let (login, rest) = match end {
+            Some(end) => (
+                format!("{}@", utf8_percent_encode(&rest[..end], ENDS_A_PASSWORD)),
+                &rest[end + 1..],
+            ),
+            None => (String::new(), rest),
         };
+        // Any other `#` in an option's value is part of it.
+        let fragment = match rest.find('#') {
+            Some(_) if login_option.is_some() => rest.rfind("#insecure"),
+            start => start,
+        };
+        let (rest, fragment) = rest.split_at(fragment.unwrap_or(rest.len()));
+        let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let (hosts, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        let query = Query::read(query)?;
+
+        let transport = match (transport, query.tls) {
+            ("redis" | "valkey" | "unix", None | Some(false)) if is_unix => "unix",
+            (_, Some(true)) if is_unix => {
+                return Err("its option \"ssl\" cannot apply to a unix socket".into());
+            }
+            ("rediss" | "valkeys", Some(false)) => {
+                return Err("its scheme turns TLS on, and its option \"ssl\" turns it off".into());
+            }
+            ("rediss" | "valkeys", _) | ("redis" | "valkey", Some(true)) if !is_unix => "rediss",
+            ("redis" | "valkey", _) => "redis",
+            _ => return Err("its scheme is unknown".into()),
+        };
+        if transport == "rediss" && cfg!(not(feature = "redis-tls")) {
+            return Err("TLS (rediss, or the option \"ssl\") needs the feature \"redis-tls\" of \
+                        tower-weir"
+                .into());
+        }
+        Ok(Self { transport, kind: kind.into(), login, hosts, path, query, fragment })
     }
-    Client::open(info.set_redis_settings(settings)).map_err(|error| error.to_string())
+
+    fn servers(&self, certificates: &Certificates) -> Result<Servers, String> {
+        let Self { transport, login, hosts, path, query, fragment, .. } = self;
+        let client = |rest: String, options: &dyn Fn(RedisConnectionInfo) -> Result<_, String>| {
+            let info = format!("{transport}://{rest}{fragment}").into_connection_info();
+            let info = info.map_err(|error| error.to_string())?;
+            let settings = options(info.redis_settings().clone())?;
+            dial::client(info.set_redis_settings(settings), certificates)
+                .map_err(|it| it.to_string())
+        };
+        let server = |host: &str, path: &str| {
+            client(format!("{login}{}{path}", host.trim()), &|settings| query.apply(settings))
+        };
+        if self.kind != "sentinel" && query.sentinel_login.is_given() {
+            return Err("sentinel_username and sentinel_password are for redis+sentinel".into());
+        }
+        match self.kind.as_str() {
+            "" if hosts.contains(',') => {
+                Err("it has several hosts, but is not for a cluster or Sentinel".into())
+            }
+            "" | "unix" => server(hosts, path).map(Servers::One),
+            "cluster" => {
+                let seeds = hosts.split(',').map(|host| server(host, path));
+                seeds.collect::<Result<_, _>>().map(Servers::Cluster)
+            }
+            "sentinel" if query.login.is_given() => Err("the option \"username\" or \"password\" \
+                could mean either server; put the master's before the @, and the sentinels' in \
+                sentinel_username and sentinel_password"
+                .into()),
+            "sentinel" => {
+                let path = path.trim_start_matches('/');
+                let (name, database) = path.split_once('/').unwrap_or((path, ""));
+                if name.is_empty() {
+                    return Err("it does not name the master".into());
+                }
+                let sentinel = |host: &str| {
+                    let has_port = host.rsplit(']').next().is_some_and(|end| end.contains(':'));
+                    let port = if has_port { String::new() } else { format!(":{SENTINEL_PORT}") };
+                    client(format!("{}{port}", host.trim()), &|it| query.sentinel_login.apply(it))
+                };
+                Ok(Servers::Sentinel(Sentinels {
+                    clients: hosts.split(',').map(sentinel).collect::<Result<_, _>>()?,
+                    master_name: percent_decode_str(name).decode_utf8_lossy().into(),
+                    master_model: server("master", &format!("/{database}"))?,
+                }))
+            }
+            _ => Err("its scheme is unknown".into()),
+        }
+    }
 }

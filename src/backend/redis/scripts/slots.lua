@@ -1,4 +1,4 @@
--- A fair semaphore over all nodes. docs/redis.md has its keys, arguments and replies.
+-- A fair semaphore over all nodes. docs/redis-format.md has its keys, arguments and replies.
 --
 -- As in the local one, a freed slot is not handed over: the waiter whose turn it is gets woken, and
 -- enters by itself. Every operation names its lease, so doing one twice changes nothing.
@@ -17,6 +17,11 @@ if not seconds then
 end
 local now = seconds * 1000 + math.floor(nanos / 1e6)
 local channel_prefix = ARGV[2]
+
+-- Out of memory, Redis refuses a write that may need more only while it is the script's first. This
+-- one changes nothing. After it the script's removals come first, so slots are still freed and renewed.
+local refusal = redis.pcall('ZADD', KEYS[1], 'XX', 0, '')
+local is_out_of_memory = type(refusal) == 'table' and refusal.err and refusal.err:find('OOM')
 
 -- Says whether anybody's time had run out.
 local function drop_dead(keys)
@@ -92,7 +97,9 @@ local function run(keys, text)
   limit = stored or (operation ~= 'enter' and last_limit) or tonumber(limit)
   local is_reshuffled = drop_dead(keys) or limit ~= last_limit
   local standing, ahead, is_freed = FULL, 0, false
-  if operation == 'enter' then
+  if operation == 'enter' and is_out_of_memory then
+    return refusal
+  elseif operation == 'enter' then
     standing, ahead = enter(keys, id, limit, tonumber(max_waiters), lease)
   elseif operation == 'renew' then
     -- Also if Redis has lost the lease: the work that it stands for goes on.

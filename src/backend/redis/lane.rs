@@ -1,0 +1,81 @@
+//! The calls that wait for one shard.
+
+use std::{collections::VecDeque, time::Duration};
+
+use redis::Value;
+use smallvec::{SmallVec, smallvec};
+use tokio::sync::oneshot;
+
+use crate::error::Error;
+
+/// In callers. It keeps Redis for about a millisecond at most.
+pub(super) const MAX_BATCH: usize = 128;
+
+/// How many keys can have a call that later ones join. Each key has one place.
+const PLACES: usize = 64;
+
+pub(super) type Caller = oneshot::Sender<Result<Value, Error>>;
+
+/// What a lane has to know of a call.
+pub(super) trait Queued: PartialEq {
+    /// Equal for calls on one key, if calls of this kind can go as one with a count.
+    fn merge_hash(&self) -> Option<u64> {
+        None
+    }
+
+    /// Calls in a row with one group have to go in one batch.
+    fn group(&self) -> Option<u64> {
+        None
+    }
+}
+
+/// One call, or several equal ones.
+pub(super) struct Job<C> {
+    pub(super) call: C,
+    pub(super) deadline: Duration,
+    pub(super) callers: SmallVec<[Caller; 1]>,
+}
+
+pub(super) struct Lane<C> {
+    jobs: VecDeque<Job<C>>,
+    /// How many jobs have left, so that a job keeps its number while the queue moves.
+    taken: usize,
+    /// The number of the last job for a key. Only that one may be joined, or calls would overtake.
+    last_for: [usize; PLACES],
+    pub(super) callers: usize,
+    pub(super) senders: usize,
+}
+
+impl<C: Queued> Lane<C> {
+    pub(super) fn new() -> Self {
+        Self { jobs: VecDeque::new(), taken: 0, last_for: [0; PLACES], callers: 0, senders: 0 }
+    }
+
+    pub(super) fn push(&mut self, call: C, deadline: Duration, caller: Caller) {
+        self.callers += 1;
+        if let Some(hash) = call.merge_hash() {
+            let last = &mut self.last_for[hash as usize % PLACES];
+            if let Some(job) = last.checked_sub(self.taken).and_then(|at| self.jobs.get_mut(at))
+                && job.callers.len() < MAX_BATCH
+                && job.call == call
+            {
+                job.deadline = job.deadline.max(deadline);
+                return job.callers.push(caller);
+            }
+            *last = self.taken + self.jobs.len();
+        }
+        self.jobs.push_back(Job { call, deadline, callers: smallvec![caller] });
+    }
+
+    pub(super) fn take_batch(&mut self) -> Vec<Job<C>> {
+        let (mut length, mut callers, mut group) = (0, 0, None);
+        for job in &self.jobs {
+            if callers >= MAX_BATCH && (group.is_none() || group != job.call.group()) {
+                break;
+            }
+            (length, callers, group) = (length + 1, callers + job.callers.len(), job.call.group());
+        }
+        (self.taken, self.callers) = (self.taken + length, self.callers - callers);
+        self.jobs.drain(..length).collect()
+    }
+}

@@ -1,0 +1,85 @@
+-- What a meter needs now and then: sums of debts, warmth, and refunds. A debt is two numbers, and
+-- a token is `size` parts.
+
+local function make_debts()
+  local debts, min, max = {}, math.min, math.max
+
+  local function exceeds(whole, part, other_whole, other_part)
+    return whole > other_whole or (whole == other_whole and part > other_part)
+  end
+
+  -- Never below zero.
+  local function subtract(whole, part, other_whole, other_part, size)
+    if not exceeds(whole, part, other_whole, other_part) then
+      return 0, 0
+    elseif part < other_part then
+      return whole - other_whole - 1, size - (other_part - part)
+    end
+    return whole - other_whole, part - other_part
+  end
+
+  local function add(whole, part, other_whole, other_part, size)
+    local sum, carry = add_modulo(part, other_part, size)
+    if whole + other_whole + carry >= MAX_OWED then
+      return MAX_OWED, 0
+    end
+    return whole + other_whole + carry, sum
+  end
+
+  local function drain(quota, whole, part, elapsed)
+    local drained_whole, drained_part = multiply_divide(max(elapsed, 0), quota.tokens, quota.per_token)
+    return subtract(whole, part, drained_whole, drained_part, quota.per_token)
+  end
+
+  -- The same debt in parts of another size, rounded up.
+  function debts.convert(whole, part, old_size, size)
+    local scaled, rest = multiply_divide(part, size, old_size)
+    return add(whole, scaled, 0, min(rest, 1), size)
+  end
+
+  function debts.cool(warmth, whole, part, elapsed, tokens, size)
+    return max(0, warmth - max(0, elapsed - time_to_drain(whole, part, tokens, size)))
+  end
+
+  local function unpaid(warmth, period)
+    local cold = max(0, period - 2 * warmth)
+    return math.floor(multiply_divide(cold, cold, period) / 2)
+  end
+
+  -- The debt and the warmth after a charge under warm-up.
+  function debts.charge_cold(quota, whole, part, warmth, cost)
+    local tokens, size, period = quota.tokens, quota.per_token, quota.setting
+    local warmer = min(warmth + time_to_drain(cost, 0, tokens, size), period)
+    local extra_whole, extra_part = multiply_divide(unpaid(warmth, period) - unpaid(warmer, period), tokens, size)
+    whole, part = add(whole, part, cost + extra_whole, extra_part, size)
+    return whole, part, warmer
+  end
+
+  -- This and the next give the debt and the warmth after a refund, or nothing if none is made.
+  function debts.refund(quota, whole, part, cost, receipt, elapsed, free_whole, free_part)
+    local back_whole, back_part = add(receipt[3], receipt[4], cost, 0, quota.per_token)
+    back_whole, back_part = drain(quota, back_whole, back_part, elapsed)
+    if exceeds(whole, part, back_whole, back_part) and exceeds(whole, part, free_whole, free_part) then
+      return
+    end
+    if back_whole >= cost then
+      back_whole, back_part = cost, 0
+    end
+    if back_whole + back_part > 0 and whole + part > 0 then
+      whole, part = subtract(whole, part, back_whole, back_part, quota.per_token)
+      return whole, part, 0
+    end
+  end
+
+  function debts.refund_cold(quota, whole, part, cost, receipt, elapsed)
+    local alone_whole, alone_part = debts.charge_cold(quota, receipt[3], receipt[4], receipt[5], cost)
+    alone_whole, alone_part = drain(quota, alone_whole, alone_part, elapsed)
+    if whole + part > 0 and whole == alone_whole and part == alone_part then
+      whole, part = drain(quota, receipt[3], receipt[4], elapsed)
+      return whole, part, debts.cool(receipt[5], receipt[3], receipt[4], elapsed, quota.tokens, quota.per_token)
+    end
+  end
+
+  return debts
+end
+

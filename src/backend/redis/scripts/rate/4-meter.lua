@@ -1,0 +1,119 @@
+-- A debt that drains at a steady rate. A request goes while no more than `free` is owed: a bucket's
+-- burst, with the request's own cost in the debt; a second's worth under pay-later; and nothing
+-- under warm-up. The quota's setting is the burst, or the warm-up period.
+
+if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
+  local debts = (settles or steps[WARM_UP]) and make_debts()
+
+  local function step(request, operation, cost, quota, stored, record, replied)
+    local code, tokens, size = quota.code, quota.tokens, quota.per_token
+    local seconds, nanos, lag, whole, part, warmth = now_seconds, now_nanos, 0, 0, 0, 0
+    local is_own, was_converted, is_changed, goes = false, false, false, true
+    if record and #record == 57 then
+      local tag, at_seconds, at_nanos, old_whole, old_part, old_tokens, old_size, old_warmth =
+        unpack_struct('<Bddddddd', record)
+      is_own = tag == code and old_tokens >= 1 and old_size >= 1
+      if is_own then
+        local elapsed = (seconds - at_seconds) * SECOND + (nanos - at_nanos)
+        if elapsed < 0 then
+          seconds, nanos, lag, elapsed = at_seconds, at_nanos, -elapsed, 0
+        end
+        if code == WARM_UP then
+          warmth = math.min(debts.cool(old_warmth, old_whole, old_part, elapsed, old_tokens, old_size), quota.setting)
+        end
+        local drained_whole, drained_part = multiply_divide(elapsed, old_tokens, old_size)
+        whole, part = old_whole - drained_whole, old_part - drained_part
+        if part < 0 then
+          whole, part = whole - 1, part + old_size
+        end
+        if whole < 0 then
+          whole, part = 0, 0
+        elseif (old_tokens ~= tokens or old_size ~= size) and whole + part > 0 then
+          debts, was_converted = debts or make_debts(), true
+          whole, part = debts.convert(whole, part, old_size, size)
+        end
+      end
+    end
+
+    -- `unit` is what each token of a request's own cost adds to the debt that it has to wait for.
+    local free_whole, free_part, unit = 0, 0, 0
+    if code == BUCKET then
+      free_whole, unit = quota.setting, 1
+    elseif code == PAY_LATER then
+      free_whole, free_part = multiply_divide(SECOND, tokens, size)
+    end
+
+    for reply = replied + 1, replied + request.times do
+      -- What is owed beyond `free`. It is negative while there is room.
+      local over_whole, over_part = whole - free_whole, part - free_part
+      if over_part < 0 then
+        over_whole, over_part = over_whole - 1, over_part + size
+      end
+      local verdict, wait, charge = GO, 0, 0
+      if operation == 'take' or operation == 'check' then
+        local excess = over_whole + cost * unit
+        if cost > MAX_COUNT or (excess >= 0 and excess + over_part > 0 and cost > 0) then
+          local queued, queue = math.max(0, cost * unit - free_whole), quota.queue
+          local least_wait = queued <= (queue or 0) and time_to_drain(queued, 0, tokens, size)
+          local has_room = whole + cost + (part > 0 and 1 or 0) <= (queue and free_whole + queue or MAX_OWED)
+          local turn = time_to_drain(excess, over_part, tokens, size)
+          verdict, wait, goes = judge(request, quota, turn, lag, least_wait, has_room)
+          is_changed = is_changed or (verdict == NOT_YET and was_converted)
+        end
+        charge = goes and operation == 'take' and cost or 0
+      elseif operation == 'overdraw' then
+        charge = math.min(cost, MAX_COUNT)
+      elseif operation == 'fill' then
+        charge = math.min(cost, 1 - unit - over_whole - math.min(over_part, 1))
+      elseif operation == 'refund' and cost > 0 and not was_converted then
+        local receipt, refund = receipt_of(request, quota), code == WARM_UP and debts.refund_cold or debts.refund
+        if receipt then
+          local elapsed = (seconds - receipt[1]) * SECOND + (nanos - receipt[2])
+          local new_whole, new_part, new_warmth =
+            refund(quota, whole, part, cost, receipt, elapsed, free_whole, free_part)
+          if new_whole then
+            whole, part, warmth, is_changed = new_whole, new_part, new_warmth, true
+          end
+        end
+      end
+
+      local old_whole, old_part, old_warmth = whole, part, warmth
+      if charge > 0 then
+        if code == WARM_UP then
+          whole, part, warmth = debts.charge_cold(quota, whole, part, warmth, charge)
+        elseif whole + charge < MAX_OWED then
+          whole = whole + charge
+        else
+          whole, part = MAX_OWED, 0
+        end
+        is_changed = true
+      end
+
+      if verdict == GO and wait == 0 and not (stored or request.wants_details) then
+        replies[reply] = 0
+      else
+        over_whole, over_part = whole - free_whole + unit, part - free_part
+        if over_part < 0 then
+          over_whole, over_part = over_whole - 1, over_part + size
+        end
+        local remaining, retry_after = 1 - over_whole - (over_part > 0 and 1 or 0), 0
+        if remaining <= 0 then
+          remaining, retry_after = 0, time_to_drain(over_whole, over_part, tokens, size)
+        end
+        local is_charged = charge > 0 and operation == 'take' and 1 or 0
+        replies[reply] = full_reply(request, stored, verdict, wait, lag, remaining, retry_after,
+          time_to_drain(whole, part, tokens, size), seconds * is_charged, nanos * is_charged,
+          old_whole * is_charged, old_part * is_charged, old_warmth * is_charged)
+      end
+    end
+
+    if is_changed then
+      return goes, is_own, pack('<Bddddddd', code, seconds, nanos, whole, part, tokens, size, warmth),
+        time_to_drain(whole, part, tokens, size) + warmth + lag
+    end
+    return goes, is_own
+  end
+
+  steps[BUCKET], steps[PAY_LATER], steps[WARM_UP] = step, step, step
+end
+

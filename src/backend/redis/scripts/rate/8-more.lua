@@ -1,0 +1,93 @@
+-- A key under several algorithms. A counter holds one record, which is all that the first release
+-- reads. While that is another algorithm's and still matters, a count goes into the counter's
+-- `:more` key, so that neither wipes out the other. That key is entries in a row, each of which
+-- says until when it matters. A log is too long for one, and has a list beside it.
+
+local function make_more()
+  local ENTRY, more = '<BddBc0', {}
+
+  local function from_now(seconds, nanos)
+    return (seconds - now_seconds) * SECOND + (nanos - now_nanos)
+  end
+
+  local function remove(key)
+    call('DEL', key)
+    written[key] = false
+  end
+
+  -- The record of the entry with this code, if any; the other entries that still matter; and for
+  -- how long they do.
+  local function read(entries, code)
+    local own, others, longest, start = false, '', 0, 1
+    while entries and start <= #entries do
+      local is_read, found, seconds, nanos, record, after = pcall(unpack_struct, ENTRY, entries, start)
+      if not is_read then
+        break
+      elseif found == code then
+        own = record
+      elseif from_now(seconds, nanos) > 0 then
+        others, longest = others .. entries:sub(start, after - 1), math.max(longest, from_now(seconds, nanos))
+      end
+      start = after
+    end
+    return own, others, longest
+  end
+
+  -- The code of the counter's record, and whether that still matters. Nothing if it has none.
+  local function holder(key, value)
+    local header = not value and redis.pcall('LINDEX', key, 0)
+    if type(header) == 'string' and #header == 33 and header:byte() == 5 then
+      local last, period = call('LINDEX', key, -1), unpack_struct('<d', header, 18)
+      return 5, #last == 24 and from_now(unpack_struct('<dd', last)) + period > 0
+    elseif value and #value == 65 and value:byte() == 4 then
+      local seconds, nanos, period, offset, used = unpack_struct('<ddddd', value, 18)
+      return offset < 0 and 4 or 6, used > 0 and from_now(seconds, nanos) + period > 0
+    elseif value and #value == 57 and value:byte() <= 3 then
+      local code, seconds, nanos, whole, part, tokens, size, warmth = unpack_struct('<Bddddddd', value)
+      local is_sound = tokens >= 1 and size >= 1
+      return code, is_sound and from_now(seconds, nanos) + time_to_drain(whole, part, tokens, size) + warmth > 0
+    end
+  end
+
+  -- The record and the key that a step is to work on.
+  function more.find(key, value, more_key, entries, code)
+    local own = read(entries, code)
+    if not own or holder(key, value) == code then
+      return value, key
+    end
+    return own ~= '' and own, more_key .. ':log'
+  end
+
+  function more.put(key, value, more_key, entries, code, record, matters_for)
+    local own, others, longest = read(entries, code)
+    local holders_code, matters = holder(key, value)
+    -- A log cannot be moved, so one that is beside the counter stays there.
+    if holders_code == code or not (matters or own == '') then
+      put(key, record, matters_for)
+    else
+      if record == '' then
+        put(more_key .. ':log', record, matters_for)
+      end
+      local seconds, nanos = time_after(now_seconds, now_nanos, matters_for)
+      others, longest = others .. pack(ENTRY, code, seconds, nanos, #record, record), math.max(longest, matters_for)
+      if holders_code and not matters then
+        remove(key)
+      end
+    end
+    if others ~= '' and others ~= entries then
+      put(more_key, others, longest)
+    elseif others == '' and entries then
+      remove(more_key)
+    end
+  end
+
+  function more.reset(more_key, entries)
+    if read(entries, 5) then
+      remove(more_key .. ':log')
+    end
+    remove(more_key)
+  end
+
+  return more
+end
+

@@ -1,0 +1,91 @@
+-- Runs the requests in order.
+
+local more
+
+-- Runs a request on `counters` counters from `first_key` on. Says whether the last went, or could.
+local function run(request, operation, first_key, counters, replied)
+  local width, times, goes, is_own, record, matters_for = request.width, request.times
+  for position = first_key, first_key + counters * width - 1, width do
+    local key, cost, quota, stored = KEYS[position], request.cost, request.quota, values[position + 1]
+    local value, more_key, entries = written[key], width == 3 and KEYS[position + 2], false
+    if value == nil then
+      value = values[position]
+    end
+    if more and written[more_key] ~= nil then
+      entries = written[more_key]
+    elseif more_key and values[position + 2] then
+      entries, more = values[position + 2], more or make_more()
+    end
+    if stored then
+      stored, quota = quotas[stored] and stored, quotas[stored] or quota
+    end
+
+    if operation == 'refund' then
+      -- A key of its own marks each refund as made, since a client library may send it twice.
+      last_key = last_key + 1
+      cost = call('SET', KEYS[last_key], '', 'NX', 'EX', 5) and cost or 0
+    elseif operation == 'reset' then
+      call('DEL', key)
+      if entries then
+        more.reset(more_key, entries)
+      end
+      value, entries, written[key] = false, false, false
+    elseif operation == 'probe' then
+      -- A write, because a replica or a full server still answers reads.
+      call('SET', key, '', 'NX', 'EX', 1)
+    end
+
+    local found, found_key = value, key
+    if entries then
+      found, found_key = more.find(key, value, more_key, entries, quota.code)
+    end
+    if quota.count > 0 then
+      goes, is_own, record, matters_for =
+        steps[quota.code](request, operation, cost, quota, stored, found, replied, found_key)
+    else
+      goes, record = false, false
+      for reply = replied + 1, replied + times do
+        replies[reply] = full_reply(request, stored, NEVER, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0)
+      end
+    end
+    replied = replied + times
+
+    if record and (not more_key or (is_own and not entries)) then
+      put(key, record, matters_for)
+    -- What looked like no key may be a sliding window's list.
+    elseif record and (value or entries or record == '' or not put(key, record, matters_for, true)) then
+      more = more or make_more()
+      more.put(key, value, more_key, entries, quota.code, record, matters_for)
+    end
+  end
+  return goes
+end
+
+-- Requests in a row with one group are all or nothing. The others are looked at before the last is
+-- charged, and charged after it.
+local position, replied, looked_at, looked_at_length, all_go = 1, 0, nil, 0, true
+for index = 2, #ARGV do
+  local request = requests[ARGV[index]]
+  local counters, group = request.counters, request.group
+  if not group then
+    run(request, request.operation, position, counters, replied)
+    position, replied = position + counters * request.width, replied + counters * request.times
+  end
+  for counter = 1, group and counters or 0 do
+    if counter < counters or (index < #ARGV and requests[ARGV[index + 1]].group == group) then
+      all_go = run(request, 'check', position, 1, replied) and all_go
+      looked_at, looked_at_length = looked_at or {}, looked_at_length + 3
+      looked_at[looked_at_length - 2], looked_at[looked_at_length - 1], looked_at[looked_at_length] =
+        request, position, replied
+    else
+      all_go = run(request, all_go and request.operation or 'check', position, 1, replied) and all_go
+      for at = 1, all_go and looked_at_length or 0, 3 do
+        run(looked_at[at], looked_at[at].operation, looked_at[at + 1], 1, looked_at[at + 2])
+      end
+      looked_at_length, all_go = 0, true
+    end
+    position, replied = position + request.width, replied + request.times
+  end
+end
+
+return replies

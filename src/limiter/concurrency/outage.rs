@@ -1,0 +1,111 @@
+//! Slots under `OnFailure::Local`. A node counts its own permits whoever gave them, and a backend
+//! that is back is told of those that it did not give.
+
+use std::sync::{Arc, OnceLock, Weak};
+
+use futures_util::future::join_all;
+
+use super::core::Core;
+use crate::{
+    backend::{Entry, Slot},
+    error::Error,
+    key::{Fingerprint, Key},
+    limiter::failure::{Breaker, CAUGHT_UP_AT_ONCE, Guarded, Place},
+    sync::{Mutex, lock},
+};
+
+/// A limit that lets in a holder who is running already.
+const ANY_NUMBER: usize = u32::MAX as usize;
+
+/// The permits that this node gave by itself. Each has room for a slot of the backend's.
+#[derive(Default)]
+pub(super) struct Unrecorded(Mutex<Vec<Holder>>);
+
+type Holder = (Key, Weak<OnceLock<Slot>>);
+
+fn is_running((_, room): &Holder) -> bool {
+    room.strong_count() > 0
+}
+
+impl Core {
+    /// This node's part of `limit`.
+    pub(super) fn share(&self, limit: usize) -> usize {
+        (limit / self.nodes).max(limit.min(1))
+    }
+
+    /// Counts a slot of the backend's in this process too.
+    pub(super) fn count_here(&self, key: Fingerprint, slot: Slot) -> Slot {
+        Slot::new((slot, self.semaphores.try_enter(key, usize::MAX)))
+    }
+
+    /// Has a slot of this process counted in the backend too, once that is back.
+    pub(super) fn count_later(self: &Arc<Self>, key: &Key, slot: Slot) -> Slot {
+        let room = Arc::new(OnceLock::new());
+        let mut holders = lock(&self.unrecorded.0);
+        if holders.len() == holders.capacity() {
+            holders.retain(is_running);
+            let running = holders.len();
+            holders.reserve(running);
+        }
+        holders.push((key.clone(), Arc::downgrade(&room)));
+        drop(holders);
+        self.start_probing();
+        Slot::new((slot, room))
+    }
+
+    async fn record(&self, holder: &Holder) -> Result<(), Error> {
+        let entry = self.breaker.catching_up(self.request(&holder.0, ANY_NUMBER, 0)).await?;
+        if let (Some(Entry::Held(slot)), Some(room)) = (entry, holder.1.upgrade()) {
+            room.get_or_init(|| slot);
+        }
+        Ok(())
+    }
+}
+
+impl Guarded for Core {
+    fn breaker(&self) -> &Breaker {
+        &self.breaker
+    }
+
+    fn place<'a>(&'a self, key: Option<&'a Key>) -> Place<'a> {
+        Place { limiter: &self.name, key, shards: self.backend.abilities().shards }
+    }
+
+    fn is_refresh_due(&self) -> bool {
+        self.backend.limits().is_some() && self.limits.is_old()
+    }
+
+    async fn refresh(&self) -> Result<(), Error> {
+        self.limits.refresh(self.backend.limits(), &self.breaker, &self.name).await
+    }
+
+    /// Asks for a slot, and frees it at once if it gets one.
+    async fn probe_key(self: &Arc<Self>, key: Key) -> Result<(), Error> {
+        self.request(&key, self.limits.copy(None), 0).await.map(drop)
+    }
+
+    fn is_behind(&self) -> bool {
+        !lock(&self.unrecorded.0).is_empty()
+    }
+
+    async fn catch_up(
+        self: &Arc<Self>,
+        is_up: &(dyn Fn(Option<&Key>) -> bool + Sync),
+    ) -> Result<(), (Key, Error)> {
+        let mut due: Vec<_> =
+            lock(&self.unrecorded.0).extract_if(.., |(key, _)| is_up(Some(key))).collect();
+        due.retain(is_running);
+        let mut failure = None;
+        while !due.is_empty() && failure.is_none() {
+            let holders = due.split_off(due.len().saturating_sub(CAUGHT_UP_AT_ONCE));
+            let results = join_all(holders.iter().map(|holder| self.record(holder))).await;
+            for (holder, error) in holders.into_iter().zip(results.into_iter().map(Result::err)) {
+                let Some(error) = error else { continue };
+                failure.get_or_insert_with(|| (holder.0.clone(), error));
+                due.push(holder);
+            }
+        }
+        lock(&self.unrecorded.0).append(&mut due);
+        failure.map_or(Ok(()), Err)
+    }
+}

@@ -1,0 +1,209 @@
+//! Calling a backend under a deadline, and not calling the parts of it that are down.
+
+mod deadline;
+mod outages;
+mod prober;
+
+use std::{
+    future::poll_fn,
+    pin::{Pin, pin},
+    sync::Arc,
+    task::Poll,
+    time::Duration,
+};
+
+pub(super) use outages::Place;
+use tokio::{runtime::Handle, time::Instant};
+
+use self::{
+    deadline::within,
+    outages::{Outages, Part},
+    prober::Prober,
+};
+use super::{
+    options::{OnFailure, Options},
+    telemetry::Telemetry,
+};
+use crate::{
+    error::{Error, ErrorKind},
+    key::Key,
+    quota::Quota,
+    sync::Once,
+};
+
+/// How many keys a backend is told about at once after an outage, and how long that may take at
+/// least. No request waits for it.
+pub(super) const CAUGHT_UP_AT_ONCE: usize = 512;
+const CATCH_UP_DEADLINE: Duration = Duration::from_secs(1);
+
+/// A limiter, as its [`Breaker`] sees it.
+pub(super) trait Guarded: Send + Sync + Sized + 'static {
+    fn breaker(&self) -> &Breaker;
+
+    fn place<'a>(&'a self, key: Option<&'a Key>) -> Place<'a>;
+
+    /// Whether the limiter's stored setting is to be read again, with [`refresh`](Self::refresh).
+    fn is_refresh_due(&self) -> bool;
+
+    fn refresh(&self) -> impl Future<Output = Result<(), Error>> + Send;
+
+    /// Tries a write for `key` that changes no count.
+    fn probe_key(self: &Arc<Self>, key: Key) -> impl Future<Output = Result<(), Error>> + Send;
+
+    /// Whether it has admitted something that the backend has still to be told of.
+    fn is_behind(&self) -> bool;
+
+    /// Tells the backend of that, for the keys that are up. It stops at a key that fails.
+    fn catch_up(
+        self: &Arc<Self>,
+        is_up: &(dyn Fn(Option<&Key>) -> bool + Sync),
+    ) -> impl Future<Output = Result<(), (Key, Error)>> + Send;
+
+    fn probe(self: &Arc<Self>, key: Option<Key>) -> impl Future<Output = Result<(), Error>> + Send {
+        async move {
+            match key {
+                Some(key) => self.probe_key(key).await,
+                None => self.refresh().await,
+            }
+        }
+    }
+
+    #[inline]
+    fn is_down_for(&self, key: Option<&Key>) -> bool {
+        let outages = &self.breaker().outages;
+        outages.is_any() && outages.cover(self.place(key))
+    }
+
+    /// Makes sure that a task looks after the outages, and after what the backend is behind on.
+    fn start_probing(self: &Arc<Self>) {
+        let outages = &self.breaker().outages;
+        if outages.claim_probing() {
+            let prober = Prober(Arc::downgrade(self));
+            match Handle::try_current() {
+                Ok(runtime) => drop(runtime.spawn(prober.run())),
+                // With nowhere to run a probe, the next request has to be one.
+                Err(_) => drop(outages.change(&Vec::from_iter(outages.all().into_keys()), None)),
+            }
+        }
+    }
+}
+
+/// Makes `call` for `key` under the deadline, unless its part of the backend is known to be down.
+/// `None` means that the failure policy applies. That part is then probed until it is back.
+pub(super) async fn guard<T>(
+    limiter: &Arc<impl Guarded>,
+    key: Option<&Key>,
+    call: Pin<&mut impl Future<Output = Result<T, Error>>>,
+) -> Option<T> {
+    let breaker = limiter.breaker();
+    if !limiter.is_down_for(key) {
+        match breaker.in_time(call).await {
+            Ok(value) => return Some(value),
+            Err(error) if error.kind() == ErrorKind::Unsupported => {
+                if breaker.unsupported.is_first() {
+                    breaker.telemetry.log_unsupported(&error, breaker.policy);
+                }
+                return None;
+            }
+            Err(error) => breaker.note(&[], Some((limiter.place(key), &error))),
+        }
+    }
+    limiter.start_probing();
+    None
+}
+
+/// Brings the limiter's stored setting up to date for a request for `key`. If that is on another
+/// shard, which is down, the request goes on with the last one seen.
+#[inline]
+pub(super) async fn refresh_for(limiter: &Arc<impl Guarded>, key: &Key) {
+    if limiter.is_refresh_due() && !limiter.is_down_for(None) && !limiter.is_down_for(Some(key)) {
+        Box::pin(async { guard(limiter, None, pin!(limiter.refresh())).await }).await;
+    }
+}
+
+/// The same for an operator's call, which wants to hear if the key's own shard has failed.
+pub(super) async fn refresh_or_fail(limiter: &impl Guarded, key: &Key) -> Result<(), Error> {
+    if limiter.is_down_for(None) && !limiter.is_down_for(Some(key)) {
+        return Ok(());
+    }
+    let Err(error) = limiter.breaker().in_time(pin!(limiter.refresh())).await else {
+        return Ok(());
+    };
+    let is_hit =
+        limiter.place(Some(key)).parts().contains(&limiter.place(None).part_hit_by(&error));
+    if is_hit { Err(error) } else { Ok(()) }
+}
+
+pub(super) struct Breaker {
+    pub(super) policy: OnFailure,
+    pub(super) deadline: Duration,
+    outages: Outages,
+    telemetry: Telemetry,
+    unsupported: Once,
+}
+
+impl Breaker {
+    pub(super) fn new(options: &Options, telemetry: Telemetry) -> Result<Self, Error> {
+        if options.deadline.is_zero() {
+            return Err(Error::config("a deadline of zero fails every call; use 1 ms or more"));
+        }
+        if options.nodes == 0 {
+            return Err(Error::config("`share_of(0)` is a share of no nodes; use 1 or more"));
+        }
+        Ok(Self {
+            policy: options.on_failure,
+            deadline: options.deadline.min(Quota::MAX_PERIOD),
+            outages: Outages::default(),
+            telemetry,
+            unsupported: Once::default(),
+        })
+    }
+
+    /// Whether any part of the backend is.
+    pub(super) fn is_down(&self) -> bool {
+        self.outages.is_any()
+    }
+
+    /// Makes `call` under the deadline, even if the backend is known to be down.
+    pub(super) async fn in_time<T>(
+        &self,
+        mut call: Pin<&mut impl Future<Output = Result<T, Error>>>,
+    ) -> Result<T, Error> {
+        // An answer that is there already needs no timer, and so no runtime.
+        let result = match poll_fn(|cx| Poll::Ready(call.as_mut().poll(cx))).await {
+            Poll::Ready(result) => result,
+            Poll::Pending => {
+                let started = Instant::now();
+                let result = within(started, self.deadline, call).await;
+                self.telemetry.backend_took(started);
+                result
+            }
+        };
+        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
+            self.telemetry.backend_failed();
+        }
+        result
+    }
+
+    /// For a call that tells the backend of an outage's admissions. A backend that cannot take
+    /// those has not failed.
+    pub(super) async fn catching_up<T>(
+        &self,
+        call: impl Future<Output = Result<T, Error>>,
+    ) -> Result<Option<T>, Error> {
+        match within(Instant::now(), self.deadline.max(CATCH_UP_DEADLINE), pin!(call)).await {
+            Err(error) if error.kind() == ErrorKind::Unsupported => Ok(None),
+            result => result.map(Some),
+        }
+    }
+
+    /// Logs when the first part goes down, and when the last is back.
+    fn note(&self, back: &[Part], failure: Option<(Place<'_>, &Error)>) {
+        let down = failure.map(|(place, error)| (place.part_hit_by(error), place.key.cloned()));
+        match (self.outages.change(back, down), failure) {
+            (true, Some((_, error))) => self.telemetry.log_down(error, self.policy),
+            (true, None) => self.telemetry.log_up(),
+            (false, _) => {}
+        }
+    }
+}

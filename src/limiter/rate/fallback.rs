@@ -1,0 +1,162 @@
+//! What a node knows of a remote backend's counts, and decides by under `OnFailure::Local`.
+//!
+//! While the backend is well, a table in this process follows it. A reply that tells what remains
+//! is adopted, and an admission that does not is counted. In an outage that table decides.
+//!
+//! A node that enforces one part in N charges N times each cost. That is one Nth of the rate, of
+//! the burst and of whatever remained, under every algorithm, and what was spent stays spent.
+
+use std::{array, sync::Arc, time::Duration};
+
+use super::arrears::{Arrears, Debt};
+use crate::{
+    algorithm::{Budget, Op, Outcome, Patience, Step, Verdict, Wants},
+    backend::local::{LocalBackend, Table},
+    clock::{Clock, nanos},
+    key::Fingerprint,
+    limiter::telemetry::Telemetry,
+    quota::{Algorithm, Quota},
+    sync::atomic::{AtomicU32, Ordering::Relaxed},
+};
+
+const STRIPES: usize = 64;
+
+/// The table lags by as long as replies take. A longer wait than this, for a request that the
+/// backend has admitted, means that the key was reset through another node.
+const LONGEST_LAG: Duration = Duration::from_secs(1);
+
+pub(super) struct Fallback {
+    table: Arc<Table>,
+    telemetry: Telemetry,
+    nodes: u64,
+    /// Counts the adoptions among some of the keys, since replies are handled in any order.
+    adoptions: [AtomicU32; STRIPES],
+    pub(super) arrears: Arrears,
+}
+
+/// When a request was sent, as a number of adoptions.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Moment(u32);
+
+fn step(op: Op, cost: u64, wants: Wants) -> Step {
+    Step { op, cost, patience: Patience::NONE, wants }
+}
+
+/// What `step` has charged, given its `verdict`.
+pub(super) fn charged(step: &Step, verdict: Verdict) -> u64 {
+    match (step.op, verdict) {
+        (Op::Take | Op::Overdraw, Verdict::Go(_)) | (Op::TakeNow, Verdict::AT_ONCE) => step.cost,
+        _ => 0,
+    }
+}
+
+impl Fallback {
+    pub(super) fn new(clock: Clock, nodes: usize, telemetry: Telemetry) -> Self {
+        Self {
+            table: LocalBackend::builder().clock(clock).build().table,
+            telemetry,
+            nodes: nodes as u64,
+            adoptions: array::from_fn(|_| AtomicU32::new(0)),
+            arrears: Arrears::default(),
+        }
+    }
+
+    pub(super) fn moment(&self, key: Fingerprint) -> Moment {
+        Moment(self.adoptions[key.shard(STRIPES)].load(Relaxed))
+    }
+
+    /// Follows the backend's `outcome` for a `step` that was `sent` under `quota`.
+    #[inline]
+    pub(super) fn learn(
+        &self,
+        key: Fingerprint,
+        quota: &Quota,
+        asked: &Step,
+        sent: Moment,
+        outcome: &Outcome,
+    ) {
+        // Only an answer that is newer than all that the table knows may lower its count.
+        let is_newest = || self.moment(key) == sent && !self.arrears.is_any();
+        let cost = charged(asked, outcome.verdict);
+        match &outcome.budget {
+            Some(budget) if is_newest() || self.knows_less_than(key, budget) => {
+                self.run(key, &budget.quota, step(Op::Adopt(budget.standing()), 1, Wants::Verdict));
+                self.adoptions[key.shard(STRIPES)].fetch_add(1, Relaxed);
+            }
+            None if cost > 0 => {
+                let verdict = self.run(key, quota, step(Op::Take, cost, Wants::Verdict)).verdict;
+                if verdict == Verdict::AT_ONCE {
+                    return;
+                }
+                // The log of a sliding window is adopted on the strict side, so there it means less.
+                if matches!(verdict, Verdict::NotYet(wait) if wait > LONGEST_LAG)
+                    && quota.algorithm != Algorithm::Sliding
+                    && is_newest()
+                {
+                    self.forget(key, quota);
+                }
+                if quota.algorithm == Algorithm::Sliding || self.moment(key) == sent {
+                    self.run(key, quota, step(Op::Overdraw, cost, Wants::Verdict));
+                }
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn forget(&self, key: Fingerprint, quota: &Quota) {
+        self.run(key, quota, step(Op::Reset, 0, Wants::Verdict));
+    }
+
+    /// Runs `asked` in place of the backend.
+    pub(super) fn decide(&self, key: Fingerprint, quota: &Quota, asked: Step) -> Outcome {
+        let cost = asked.cost.saturating_mul(self.nodes).min(Quota::MAX_COUNT).max(asked.cost);
+        if self.nodes == 1 || !matches!(asked.op, Op::Take | Op::TakeNow | Op::Check) {
+            return self.run(key, quota, Step { cost, ..asked });
+        }
+        // A share that is too small for the request lets it go when the key has all its quota.
+        let first = Step { cost: cost.min(quota.capacity()).max(asked.cost), ..asked };
+        let mut outcome = self.run(key, quota, first);
+        if charged(&first, outcome.verdict) > 0 {
+            self.run(key, quota, step(Op::Overdraw, cost - first.cost, Wants::Verdict));
+        }
+        if outcome.budget.is_some() && !quota.is_closed() {
+            outcome.budget = self.share_of_budget(key, quota);
+        }
+        outcome
+    }
+
+    /// How much of `debt` still counts, and for how long.
+    pub(super) fn still_counts(&self, debt: &Debt) -> Option<(u64, u64)> {
+        let budget = self.peek(debt.fingerprint, &debt.quota)?;
+        // What was known before the outage is older, so it has drained or expired first.
+        let used = debt.quota.capacity() - budget.remaining;
+        let is_overdrawn_share = self.nodes > 1 && budget.remaining == 0;
+        let own = if is_overdrawn_share { used } else { used.div_ceil(self.nodes) };
+        Some((debt.cost.min(own), budget.reset_after)).filter(|(cost, _)| *cost > 0)
+    }
+
+    fn share_of_budget(&self, key: Fingerprint, quota: &Quota) -> Option<Budget> {
+        let one = self.nodes.min(quota.capacity());
+        let outcome = self.run(key, quota, step(Op::Check, one, Wants::Budget));
+        let wait = if let Verdict::NotYet(wait) = outcome.verdict { wait } else { Duration::ZERO };
+        let budget = outcome.budget?;
+        Some(Budget { remaining: budget.remaining / one, retry_after: nanos(wait), ..budget })
+    }
+
+    fn knows_less_than(&self, key: Fingerprint, budget: &Budget) -> bool {
+        self.peek(key, &budget.quota).is_some_and(|known| {
+            (known.remaining, budget.retry_after) > (budget.remaining, known.retry_after)
+        })
+    }
+
+    fn peek(&self, key: Fingerprint, quota: &Quota) -> Option<Budget> {
+        self.run(key, quota, step(Op::Peek, 0, Wants::Budget)).budget
+    }
+
+    fn run(&self, key: Fingerprint, quota: &Quota, step: Step) -> Outcome {
+        let mut outcome = Outcome::PASSED;
+        let (_, growth) = self.table.run(key, step, quota, self.table.clock().read(), &mut outcome);
+        self.telemetry.table_changed(&self.table, growth);
+        outcome
+    }
+}
