@@ -156,6 +156,26 @@ async fn a_node_on_its_own_enforces_the_quotas_that_it_last_saw() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn what_a_node_keeps_for_after_an_outage_is_bounded_and_it_says_when_that_is_reached() {
+    for (key_length, offered, charged) in [(8, 50_100, 50_000), (1 << 20, 20, 8)] {
+        let (remote, log) = (remote(Health::Failing), Log::start());
+        let limiter = two_a_day(&remote).build();
+        let keys = || (0..offered).map(|key: usize| format!("{key:08}").repeat(key_length / 8));
+        for key in keys() {
+            limiter.try_acquire(key).await.unwrap();
+        }
+        remote.server().health = Health::Up;
+        sleep(ms(2_000)).await;
+        let mut known = 0;
+        for key in keys() {
+            known += 2 - limiter.peek(key).await.unwrap().remaining();
+        }
+        assert_eq!(known, charged);
+        assert_eq!(log.warnings().concat().matches("too many keys in this outage").count(), 1);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_waiter_is_not_stranded_by_a_backend_that_goes_silent() {
     let remote = Remote::default();
     let slots = || ConcurrencyLimiter::builder("export", 1).backend(remote.clone()).build();

@@ -1,7 +1,12 @@
-//! URLs, passwords, ACL users, TLS, and connections that the user already has.
+//! Passwords, ACL users, TLS, and connections: idle ones, and those that the user already has.
 
-use std::time::Duration;
+use std::{
+    io,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
+use futures_util::future::join_all;
 use tower_weir::{
     ErrorKind,
     redis::{RedisBackend, RedisBackendBuilder},
@@ -9,7 +14,11 @@ use tower_weir::{
 
 use crate::{
     redis_server::{RedisCluster, RedisSentinel, RedisServer},
-    support::{LONG, Logs, calls, eventually, keys, node, passes, quota, rate, slots},
+    relay::{self, connection},
+    suite,
+    support::{
+        LONG, Logs, calls, eventually, keys, millis, node, passes, quota, rate, slots, strict_rate,
+    },
 };
 
 const PASSWORD: &str = "s3cret/@:#?&é";
@@ -19,6 +28,8 @@ const ESCAPED: &str = "s3cret%2F%40%3A%23%3F%26%C3%A9";
 async fn works(backend: &RedisBackend, name: &str) {
     for text in ["2/h", "2/h sliding"] {
         let limiter = rate(backend, name, text);
+        let several = join_all((0..9).map(|key| limiter.try_acquire(key))).await;
+        assert!(several.iter().all(Result::is_ok));
         limiter.set_quota_for("k", quota(text)).await.unwrap();
         assert_eq!(passes(&limiter, "k", 3).await, 2);
         limiter.reserve("k", 1, LONG * 1_000).await.unwrap().cancel().await;
@@ -35,30 +46,21 @@ async fn works(backend: &RedisBackend, name: &str) {
     backend.flush().await;
 }
 
-#[test]
-fn a_wrong_url_is_an_error_that_names_the_cause_and_not_the_password() {
-    for (url, cause) in [
-        ("127.0.0.1:6379", "no scheme"),
-        ("http://:s3cret@127.0.0.1", "scheme is unknown"),
-        ("redis+ring://:s3cret@127.0.0.1", "scheme is unknown"),
-        ("redis://user:s3cret", "did not parse"),
-        ("redis://:s3cret@127.0.0.1:99999", "did not parse"),
-        ("redis://:s3cret@127.0.0.1/first", "database number"),
-        ("redis://:s3cret@127.0.0.1,127.0.0.2", "several hosts"),
-        ("redis+sentinel://:s3cret@127.0.0.1", "name the master"),
-        ("redis+sentinel://127.0.0.1/weir?password=s3cret", "sentinel_password"),
-        ("redis+cluster://:s3cret@", "invalid Redis URL"),
+#[tokio::test]
+async fn an_option_that_cannot_be_honoured_is_an_error_that_names_it() {
+    let server = RedisServer::start();
+    let builder = || RedisBackend::builder(server.url());
+    let theirs = RedisBackendBuilder::from_connection(connection(&server).await);
+    for (builder, named) in [
+        (builder().prefix("{app}"), "prefix \"{app}\""),
+        (builder().lease(Duration::ZERO), "lease"),
+        (RedisBackend::builder("redis+cluster://127.0.0.1").sharded(false), "sharded(false)"),
+        (theirs.credentials(async || Ok::<_, io::Error>(("", "s3cret"))), "credentials"),
     ] {
-        let error = RedisBackend::new(url).unwrap_err();
-        let message = format!("{error} {error:?}");
+        let error = builder.build().unwrap_err();
         assert_eq!(error.kind(), ErrorKind::InvalidConfig);
-        assert!(message.contains(cause) && !message.contains("s3cret"), "{url}: {message}");
+        assert!(error.to_string().contains(named), "{error}");
     }
-    let builder = || RedisBackend::builder("redis://127.0.0.1");
-    assert!(
-        builder().prefix("{app}").build().unwrap_err().to_string().contains("prefix \"{app}\"")
-    );
-    assert!(builder().lease(Duration::ZERO).build().unwrap_err().to_string().contains("lease"));
 }
 
 #[tokio::test]
@@ -80,6 +82,64 @@ async fn an_acl_user_with_the_documented_rights_and_an_odd_password_gets_in() {
     assert!(keys(&server).is_empty() && calls(&server, "publish") > 0);
     let denied = server.cli(&["ACL", "LOG"]);
     assert!(denied.is_empty(), "{denied}");
+}
+
+#[tokio::test]
+async fn the_rights_that_the_first_release_asked_for_are_enough() {
+    const RIGHTS: &str = "ACL SETUSER weir on >s3cret ~weir:1:* resetchannels &weir:1:* +eval \
+        +evalsha +time +select +ping +publish +subscribe +mget +set +del +exists +expire +pexpire \
+        +lindex +llen +lset +ltrim +rpush +zadd +zcard +zrange +zrangebyscore +zrank +zrem \
+        +zremrangebyscore +zscore +cluster|slots +asking +readonly";
+    let (server, cluster) = (RedisServer::start(), RedisCluster::start(false));
+    let servers = || cluster.nodes.iter().chain([&server]);
+    servers().for_each(|it| assert_eq!(it.cli(&RIGHTS.split(' ').collect::<Vec<_>>()), "OK"));
+    for url in [server.url(), cluster.url()] {
+        works(&node(url.replace("//", "//weir:s3cret@")), "released").await;
+    }
+    servers().for_each(|server| assert_eq!(server.cli(&["ACL", "LOG"]), ""));
+}
+
+#[tokio::test]
+async fn credentials_are_asked_for_at_each_connection() {
+    let (server, logs) = (RedisServer::start(), Logs::capture());
+    let token = Arc::new(Mutex::new(Err("the vault is sealed")));
+    let issue = |new: &'static str| {
+        server.cli(&["ACL", "SETUSER", "app", "reset", "on", &format!(">{new}"), "~*", "+@all"]);
+        server.cli(&["CLIENT", "KILL", "USER", "app"]);
+        *token.lock().unwrap() = Ok(new);
+    };
+    let vault = Arc::clone(&token);
+    let builder = RedisBackend::builder(server.url())
+        .credentials(async move || vault.lock().unwrap().map(|token| ("app", token)));
+    let limiter = rate(&builder.build().unwrap(), "token", "3/h");
+    assert!(limiter.peek("k").await.unwrap_err().to_string().contains("the vault is sealed"));
+
+    for token in ["s3cret-1", "s3cret-2"] {
+        issue(token);
+        eventually("it has logged in", async || limiter.peek("k").await.is_ok()).await;
+        assert_eq!(passes(&limiter, "k", 1).await, 1);
+        assert!(server.cli(&["CLIENT", "LIST"]).contains("user=app"));
+    }
+    assert!(!logs.text().contains("s3cret"));
+}
+
+#[tokio::test]
+async fn a_firewall_gets_no_chance_to_forget_an_idle_connection() {
+    let server = RedisServer::start();
+    let url = relay::forgetting_after(Duration::from_secs(4), &server).await;
+    let limiter = strict_rate(&node(&url), "idle", "3/h").deadline(millis(1_000)).build();
+    let client = redis::Client::open(url).unwrap();
+    let mut silent = client.get_multiplexed_async_connection().await.unwrap();
+    assert_eq!(passes(&limiter, "k", 1).await, 1);
+    tokio::time::sleep(Duration::from_secs(5)).await;
+    assert!(redis::cmd("PING").exec_async(&mut silent).await.is_err(), "the relay does forget");
+    assert_eq!(passes(&limiter, "k", 9).await, 2);
+}
+
+#[tokio::test]
+async fn numbers_that_come_as_text_are_read() {
+    let server = RedisServer::start();
+    suite::run_on(&relay::with_numbers_as_text(&server).await).await;
 }
 
 #[tokio::test]
@@ -140,8 +200,7 @@ async fn a_cluster_takes_a_password_or_the_users_own_connection() {
     let backend = RedisBackendBuilder::from_connection(theirs).build().unwrap();
     works(&backend, "theirs").await;
     let limiter = rate(&backend, "many", "1/h");
-    let many_slots =
-        futures_util::future::join_all((0..100).map(|key| limiter.try_acquire(key))).await;
+    let many_slots = join_all((0..100).map(|key| limiter.try_acquire(key))).await;
     assert!(many_slots.iter().all(Result::is_ok));
 
     for node in &cluster.nodes {

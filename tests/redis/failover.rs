@@ -76,19 +76,10 @@ async fn it_follows_a_sentinel_failover_that_an_operator_asks_for() {
     .await;
 }
 
-/// A key of the limiter `move` on the cluster's first master, and its slot.
-fn key_on_first_master(cluster: &RedisCluster) -> (String, String) {
-    let slot = |key: &String| cluster.nodes[0].cli(&["CLUSTER", "KEYSLOT", &format!("move:{key}")]);
-    let on_first = |key: &String| slot(key).parse::<u16>().unwrap() <= RedisCluster::SLOTS[0].1;
-    let key = (0..).map(|key| format!("k{key}")).find(on_first).unwrap();
-    let slot = slot(&key);
-    (key, slot)
-}
-
 /// The master that fails is the only node in the URL.
 async fn through_a_cluster_failover(cause: impl FnOnce(&mut RedisServer)) {
     let mut cluster = RedisCluster::start(true);
-    let (limiter, (key, _)) = (limiter(cluster.url()), key_on_first_master(&cluster));
+    let (limiter, [key, ..]) = (limiter(cluster.url()), cluster.key_on_each_master("move"));
     follows_to(&cluster.nodes[0], &limiter, &key).await;
 
     cause(&mut cluster.nodes[0]);
@@ -117,7 +108,8 @@ async fn it_follows_a_cluster_when_a_master_freezes() {
 #[tokio::test]
 async fn counts_and_leases_move_with_their_slot_to_a_node_that_lacks_the_scripts() {
     let cluster = RedisCluster::start(false);
-    let (backend, (key, slot)) = (node(cluster.url()), key_on_first_master(&cluster));
+    let (backend, [key, ..]) = (node(cluster.url()), cluster.key_on_each_master("move"));
+    let slot = cluster.slot_of("move", &key).to_string();
     let (limiter, pool) = (rate(&backend, "move", "5/day"), slots(&backend, "move", 1));
     assert_eq!(passes(&limiter, &key, 2).await, 2);
     let permit = pool.acquire(&key).await.unwrap();

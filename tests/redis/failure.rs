@@ -1,7 +1,7 @@
 //! Redis is flushed, frozen, stopped, or answers with errors.
 
 use futures_util::{FutureExt, future::join_all};
-use tower_weir::{ErrorKind, OnFailure, RateLimiter, Reason};
+use tower_weir::{ErrorKind, OnFailure, RateLimiter, Reason, redis::RedisBackend};
 
 use crate::{
     redis_server::RedisServer,
@@ -188,6 +188,29 @@ async fn any_error_follows_the_policy_is_logged_once_and_ends_by_itself() {
         until_it_counts_in_redis(&limiter).await;
         assert_eq!(logs.text().matches("the backend is back").count(), 1);
     }
+}
+
+#[tokio::test]
+async fn out_of_memory_no_slot_is_given_but_slots_are_renewed_and_freed() {
+    let server = RedisServer::start();
+    let backend = RedisBackend::builder(server.url()).lease(millis(3_000)).build().unwrap();
+    let pool = slots(&backend, "full", 9);
+    let permit = pool.try_acquire("held").await.unwrap();
+    server.cli(&["CONFIG", "SET", "maxmemory", "1"]);
+    for key in ["held", "new"] {
+        let refusal = slots(&node(server.url()), "full", 9).try_acquire(key).await.unwrap_err();
+        assert_eq!(refusal.reason(), Reason::Unavailable);
+    }
+    let holders = "weir:1:slots:{full:held}";
+    assert_eq!(keys(&server), [holders]);
+
+    let lease = || server.cli(&["ZRANGE", holders, "0", "-1", "WITHSCORES"]);
+    let first = lease();
+    eventually("the lease is renewed", async || lease() != first).await;
+    assert_eq!(lease().lines().count(), 2);
+    drop(permit);
+    backend.flush().await;
+    assert!(keys(&server).is_empty());
 }
 
 #[tokio::test]

@@ -24,6 +24,17 @@ async fn two_nodes_share_one_budget() {
     assert!(calls(&server, "evalsha") < 100, "calls that gather go out together");
 }
 
+#[tokio::test]
+async fn nodes_with_different_algorithms_admit_both_quotas_at_most() {
+    let server = RedisServer::start();
+    let nodes = ["5/h", "5/h sliding"].map(|text| rate(&node(server.url()), "deploy", text));
+    let mut passed = 0;
+    for limiter in nodes.iter().cycle().take(100) {
+        passed += passes(limiter, "k", 1).await;
+    }
+    assert_eq!(passed, 10);
+}
+
 #[test]
 fn limiters_of_one_name_and_two_rates_on_one_backend_get_a_warning() {
     let (logs, backend) = (Logs::capture(), node("redis://127.0.0.1:1"));

@@ -1,18 +1,80 @@
-//! A relay on loopback in front of Redis, which can lose replies and send commands twice.
+//! What stands between a node and Redis, and loses, forgets, rewrites or repeats things.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering::SeqCst},
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
 };
 
 use redis::{Cmd, Pipeline, RedisFuture, Value, aio::ConnectionLike, aio::MultiplexedConnection};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpStream},
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    net::{
+        TcpListener, TcpStream,
+        tcp::{OwnedReadHalf, OwnedWriteHalf},
+    },
+    time::timeout,
 };
 
 use crate::redis_server::RedisServer;
 
+/// Gives the URL of a relay on loopback. Commands pass as they are, and replies through `reply`.
+async fn relay<F: Future<Output = io::Result<()>> + Send + 'static>(
+    server: &RedisServer,
+    reply: impl Fn(OwnedReadHalf, OwnedWriteHalf) -> F + Send + 'static,
+) -> String {
+    let (listener, port) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), server.port);
+    let url = format!("redis://{}", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        while let Ok((client, _)) = listener.accept().await {
+            client.set_nodelay(true).unwrap();
+            let (mut from_client, to_client) = client.into_split();
+            let (from_server, mut to_server) =
+                TcpStream::connect(("127.0.0.1", port)).await.unwrap().into_split();
+            tokio::spawn(async move { tokio::io::copy(&mut from_client, &mut to_server).await });
+            tokio::spawn(reply(from_server, to_client));
+        }
+    });
+    url
+}
+
+/// A firewall: once a connection has been silent for `idle`, nothing comes back on it.
+pub async fn forgetting_after(idle: Duration, server: &RedisServer) -> String {
+    relay(server, move |mut from_server, mut to_client| async move {
+        let mut buffer = vec![0; 65_536];
+        while let Ok(read) = timeout(idle, from_server.read(&mut buffer)).await {
+            let length @ 1.. = read? else { return Ok(()) };
+            to_client.write_all(&buffer[..length]).await?;
+        }
+        std::future::pending().await
+    })
+    .await
+}
+
+/// Sends every whole number as a string.
+pub async fn with_numbers_as_text(server: &RedisServer) -> String {
+    relay(server, |from_server, mut to_client| async move {
+        let (mut from_server, mut line) = (BufReader::new(from_server), String::new());
+        while from_server.read_line(&mut line).await? > 0 {
+            let (kind, number) = line.trim_end().split_at(1);
+            let mut bytes = line.clone().into_bytes();
+            if kind == ":" {
+                bytes = format!("${}\r\n{number}\r\n", number.len()).into();
+            } else if let ("$", Ok(length)) = (kind, number.parse::<u64>()) {
+                (&mut from_server).take(length + 2).read_to_end(&mut bytes).await?;
+            }
+            to_client.write_all(&bytes).await?;
+            line.clear();
+        }
+        Ok(())
+    })
+    .await
+}
+
+/// Loses what it is told to.
 pub struct Relay {
     pub url: String,
     loses_replies: Arc<AtomicBool>,
@@ -21,36 +83,23 @@ pub struct Relay {
 
 impl Relay {
     pub async fn to(server: &RedisServer) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let relay = Self {
-            url: format!("redis://{}", listener.local_addr().unwrap()),
-            loses_replies: Arc::default(),
-            loses_wake_ups: Arc::default(),
-        };
-        let (port, replies, wake_ups) =
-            (server.port, relay.loses_replies.clone(), relay.loses_wake_ups.clone());
-        tokio::spawn(async move {
-            while let Ok((client, _)) = listener.accept().await {
-                let (mut from_client, mut to_client) = client.into_split();
-                let (mut from_server, mut to_server) =
-                    TcpStream::connect(("127.0.0.1", port)).await.unwrap().into_split();
-                tokio::spawn(
-                    async move { tokio::io::copy(&mut from_client, &mut to_server).await },
-                );
-                let (replies, wake_ups) = (replies.clone(), wake_ups.clone());
-                tokio::spawn(async move {
-                    let mut buffer = vec![0; 65_536];
-                    while let Ok(length @ 1..) = from_server.read(&mut buffer).await {
-                        let is_wake_up = buffer.starts_with(b"*3\r\n$7\r\nmessage");
-                        let is_lost = replies.load(SeqCst) || (is_wake_up && wake_ups.load(SeqCst));
-                        if !is_lost && to_client.write_all(&buffer[..length]).await.is_err() {
-                            break;
-                        }
+        let (loses_replies, loses_wake_ups): (Arc<AtomicBool>, Arc<AtomicBool>) =
+            Default::default();
+        let losses = (loses_replies.clone(), loses_wake_ups.clone());
+        let url = relay(server, move |mut from_server, mut to_client| {
+            let (replies, wake_ups) = losses.clone();
+            async move {
+                let mut buffer = vec![0; 65_536];
+                while let length @ 1.. = from_server.read(&mut buffer).await? {
+                    let is_wake_up = buffer.starts_with(b"*3\r\n$7\r\nmessage");
+                    if !(replies.load(SeqCst) || (is_wake_up && wake_ups.load(SeqCst))) {
+                        to_client.write_all(&buffer[..length]).await?;
                     }
-                });
+                }
+                Ok(())
             }
         });
-        relay
+        Self { url: url.await, loses_replies, loses_wake_ups }
     }
 
     pub fn lose_replies(&self, lose: bool) {

@@ -13,14 +13,16 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// A port that is free now. It is below the range that the system hands to outgoing connections,
-/// so a server that is stopped finds it free again.
+/// A port that is free now, as is the one that a cluster's bus would have. Both are below the range
+/// that the system hands to outgoing connections, so a server that is stopped finds them free again.
 pub fn free_port() -> u16 {
     static TAKEN: AtomicU16 = AtomicU16::new(0);
     let first = std::process::id().wrapping_mul(397);
     std::iter::repeat_with(|| u32::from(TAKEN.fetch_add(1, Ordering::Relaxed)))
-        .map(|taken| 11_000 + (first.wrapping_add(taken) % 20_000) as u16)
-        .find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .map(|taken| 11_000 + (first.wrapping_add(taken) % 10_000) as u16)
+        .find(|&port| {
+            [port, port + 10_000].iter().all(|it| TcpListener::bind(("127.0.0.1", *it)).is_ok())
+        })
         .unwrap()
 }
 
@@ -146,24 +148,33 @@ impl RedisCluster {
     pub const SLOTS: [(u16, u16); 3] = [(0, 5460), (5461, 10922), (10923, 16383)];
 
     pub fn start(with_replicas: bool) -> Self {
-        let buses: Vec<_> = (0..if with_replicas { 6 } else { 3 }).map(|_| free_port()).collect();
-        let config =
-            |bus| format!("cluster-enabled yes\ncluster-port {bus}\ncluster-node-timeout 2000");
+        Self::with_config(with_replicas, "")
+    }
+
+    /// A server that has no slots, and has met no other.
+    pub fn member(config: &str) -> RedisServer {
+        RedisServer::with_config(&format!(
+            "cluster-enabled yes\ncluster-node-timeout 2000\n{config}"
+        ))
+    }
+
+    /// One by one, since Redis 6.2 takes no range.
+    pub fn give_slots(member: &RedisServer, (first, last): (u16, u16)) {
+        let slots: Vec<_> = (first..=last).map(|slot| slot.to_string()).collect();
+        let command = ["CLUSTER", "ADDSLOTS"].into_iter().chain(slots.iter().map(String::as_str));
+        assert_eq!(member.cli(&command.collect::<Vec<_>>()), "OK");
+    }
+
+    pub fn with_config(with_replicas: bool, config: &str) -> Self {
         let nodes: Vec<_> =
-            buses.iter().map(|bus| RedisServer::with_config(&config(bus))).collect();
-        for (epoch, (node, (first, last))) in (1..).zip(nodes.iter().zip(Self::SLOTS)) {
-            node.cli(&["CLUSTER", "ADDSLOTSRANGE", &first.to_string(), &last.to_string()]);
+            (0..if with_replicas { 6 } else { 3 }).map(|_| Self::member(config)).collect();
+        for (epoch, (node, slots)) in (1..).zip(nodes.iter().zip(Self::SLOTS)) {
+            Self::give_slots(node, slots);
             node.cli(&["CLUSTER", "SET-CONFIG-EPOCH", &format!("{epoch}")]);
         }
         for (index, node) in nodes.iter().enumerate() {
-            for (other, bus) in nodes.iter().zip(&buses).take(index) {
-                node.cli(&[
-                    "CLUSTER",
-                    "MEET",
-                    "127.0.0.1",
-                    &other.port.to_string(),
-                    &bus.to_string(),
-                ]);
+            for other in &nodes[..index] {
+                node.cli(&["CLUSTER", "MEET", "127.0.0.1", &other.port.to_string()]);
             }
         }
         for (replica, master) in nodes[3..].iter().zip(&nodes) {
@@ -175,11 +186,25 @@ impl RedisCluster {
         }
         for node in &nodes {
             wait_until("the cluster agrees", || {
-                node.cli(&["CLUSTER", "INFO"]).contains("cluster_state:ok")
+                let info = node.cli(&["CLUSTER", "INFO"]);
+                info.contains("cluster_state:ok")
+                    && info.contains("cluster_slots_ok:16384")
                     && node.cli(&["CLUSTER", "NODES"]).matches("slave").count() == nodes.len() - 3
             });
         }
         Self { nodes }
+    }
+
+    /// For the limiter of this name.
+    pub fn key_on_each_master(&self, limiter: &str) -> [String; 3] {
+        Self::SLOTS.map(|(first, last)| {
+            let is_there = |key: &String| (first..=last).contains(&self.slot_of(limiter, key));
+            (0..).map(|key| format!("k{key}")).find(is_there).unwrap()
+        })
+    }
+
+    pub fn slot_of(&self, limiter: &str, key: &str) -> u16 {
+        self.nodes[0].cli(&["CLUSTER", "KEYSLOT", &format!("{limiter}:{key}")]).parse().unwrap()
     }
 
     /// Names the first node only. The client has to find the others.

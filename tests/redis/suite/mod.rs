@@ -1,4 +1,4 @@
-//! One suite that every backend has to pass: this process, one Redis, and a cluster of three.
+//! One suite that every backend has to pass, wherever it counts.
 
 mod rates;
 mod rules;
@@ -52,8 +52,8 @@ async fn run<B: Backend>(make: impl Fn(&str, ManualClock) -> B) {
     );
 }
 
-fn redis(url: &str, prefix: &str, clock: ManualClock) -> RedisBackend {
-    RedisBackend::builder(url).prefix(prefix).clock(clock).build().unwrap()
+pub async fn run_on(url: &str) {
+    run(|test, clock| RedisBackend::builder(url).prefix(test).clock(clock).build().unwrap()).await;
 }
 
 #[tokio::test]
@@ -64,11 +64,11 @@ async fn passes_in_this_process() {
 #[tokio::test]
 async fn passes_on_one_redis() {
     let server = RedisServer::start();
-    run(|test, clock| redis(&server.url(), test, clock)).await;
+    run_on(&server.url()).await;
 }
 
 #[tokio::test]
 async fn passes_on_a_cluster() {
     let cluster = RedisCluster::start(false);
-    run(|test, clock| redis(&cluster.url(), test, clock)).await;
+    run_on(&cluster.url()).await;
 }

@@ -58,7 +58,9 @@ pub(super) fn client(info: ConnectionInfo, certificates: &Certificates) -> Redis
     let tcp = TcpSettings::default()
         .set_nodelay(true)
         .set_keepalive(TcpKeepalive::new().with_time(TCP_KEEPALIVE));
-    let info = info.set_tcp_settings(tcp);
+    // `CLIENT SETINFO` is not among the documented rights, so it would fill the ACL log.
+    let settings = info.redis_settings().clone().set_skip_set_lib_name();
+    let info = info.set_tcp_settings(tcp).set_redis_settings(settings);
     match certificates {
         #[cfg(feature = "redis-tls")]
         Certificates { tls: Some(tls) } => Client::build_with_tls(info, tls.clone()),

@@ -1,0 +1,164 @@
+//! Under `OnFailure::Local` a node goes on from what it knows, and tells Redis afterwards.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tower_weir::{ConcurrencyLimiter, OnFailure, RateLimiter, RateLimiterBuilder, Reason};
+
+use crate::{
+    redis_server::RedisServer,
+    support::{eventually, millis, node, passes, rate, slots, strict_rate, strict_slots, within},
+};
+
+/// Each quota, and how many pass under it at once.
+const QUOTAS: [(&str, usize); 6] = [
+    ("100/day", 100),
+    ("100/day fixed", 100),
+    ("100/100day calendar", 100),
+    ("100/day sliding", 100),
+    ("1/day pay-later", 1),
+    ("1/day warm-up=1day", 1),
+];
+
+const DEADLINE: Duration = Duration::from_secs(1);
+
+fn on_a_new_node(server: &RedisServer, text: &str) -> RateLimiterBuilder {
+    strict_rate(&node(server.url()), text, text).on_failure(OnFailure::Local).deadline(DEADLINE)
+}
+
+async fn all_pass(limiters: &[RateLimiter], key: &str, tries: usize) -> Vec<usize> {
+    join_all(limiters.iter().map(|limiter| passes(limiter, key, tries))).await
+}
+
+async fn until_back(limiters: &[RateLimiter]) {
+    eventually("Redis is back", async || !limiters.iter().any(RateLimiter::is_backend_down)).await;
+}
+
+#[tokio::test]
+async fn a_key_that_was_seen_spent_stays_spent_on_every_node() {
+    let server = RedisServer::start();
+    let mut limiters = Vec::new();
+    for (text, capacity) in QUOTAS {
+        let nodes = [(); 3].map(|()| on_a_new_node(&server, text).build());
+        assert_eq!(all_pass(&nodes, "k", 150).await.iter().sum::<usize>(), capacity, "{text}");
+        limiters.extend(nodes);
+    }
+    server.freeze();
+    // A refusal is repeated for a quarter of a second without asking.
+    tokio::time::sleep(millis(300)).await;
+    assert_eq!(all_pass(&limiters, "k", 150).await, [0; 18]);
+    assert!(limiters.iter().all(RateLimiter::is_backend_down));
+}
+
+#[tokio::test]
+async fn a_nodes_own_admissions_count_in_an_outage() {
+    let mut server = RedisServer::start();
+    let limiters = QUOTAS.map(|(text, _)| on_a_new_node(&server, text).build());
+    assert_eq!(all_pass(&limiters, "k", 30).await, [30, 30, 30, 30, 1, 1]);
+    server.kill();
+    assert_eq!(all_pass(&limiters, "k", 150).await, [70, 70, 70, 70, 0, 0]);
+}
+
+#[tokio::test]
+async fn what_passes_in_a_pause_is_charged_within_two_seconds_of_its_end() {
+    let server = RedisServer::start();
+    let limiters = QUOTAS.map(|(text, _)| on_a_new_node(&server, text).build());
+    let others = QUOTAS.map(|(text, _)| rate(&node(server.url()), text, text));
+    all_pass(&limiters, "connects", 1).await;
+    server.freeze();
+    assert_eq!(all_pass(&limiters, "all", 150).await, QUOTAS.map(|(_, capacity)| capacity));
+    assert_eq!(all_pass(&limiters, "some", 30).await, [30, 30, 30, 30, 1, 1]);
+    server.thaw();
+
+    // No request on these nodes sets it off.
+    within(Duration::from_secs(2), "all is charged", async || {
+        !limiters.iter().any(RateLimiter::is_backend_down)
+    })
+    .await;
+    assert_eq!(all_pass(&others, "all", 150).await, [0; 6]);
+    assert_eq!(all_pass(&others, "some", 150).await, [70, 70, 70, 70, 0, 0]);
+}
+
+#[tokio::test]
+async fn nodes_that_each_admitted_the_whole_quota_leave_it_spent_and_no_more() {
+    let mut server = RedisServer::stopped("");
+    let texts = ["100/day", "100/day fixed", "100/day sliding"];
+    let limiters = [texts; 3].concat().into_iter().map(|text| on_a_new_node(&server, text).build());
+    let limiters: Vec<_> = limiters.collect();
+    assert_eq!(all_pass(&limiters, "k", 150).await, [100; 9]);
+    server.restart();
+    until_back(&limiters).await;
+    for (text, longest_wait) in texts.into_iter().zip([864, 86_400, 86_400]) {
+        let budget = rate(&node(server.url()), text, text).peek("k").await.unwrap();
+        assert_eq!(budget.remaining(), 0, "{text}");
+        assert!(budget.retry_after().unwrap().as_secs() <= longest_wait, "{text}: {budget:?}");
+    }
+}
+
+#[tokio::test]
+async fn what_was_refunded_or_reset_in_an_outage_is_not_charged() {
+    let mut server = RedisServer::stopped("");
+    let limiter = on_a_new_node(&server, "100/day").build();
+    limiter.try_acquire_many("refunded", 10).await.unwrap();
+    limiter.reserve("refunded", 30, Duration::ZERO).await.unwrap().cancel().await;
+    server.restart();
+    until_back(std::slice::from_ref(&limiter)).await;
+    assert_eq!(limiter.peek("refunded").await.unwrap().remaining(), 90);
+
+    assert_eq!(passes(&limiter, "reset", 150).await, 100);
+    limiter.reset("reset").await.unwrap();
+    server.kill();
+    assert_eq!(passes(&limiter, "reset", 150).await, 100);
+}
+
+#[tokio::test]
+async fn nodes_that_know_their_number_admit_one_quota_between_them() {
+    let mut server = RedisServer::start();
+    let texts = ["100/day", "100/day fixed", "100/day sliding"];
+    let shared =
+        texts.map(|text| [(); 4].map(|()| on_a_new_node(&server, text).share_of(4).build()));
+    for nodes in &shared {
+        assert_eq!(passes(&nodes[0], "healthy", 150).await, 100, "it applies to outages alone");
+    }
+    server.kill();
+    assert_eq!(all_pass(shared.as_flattened(), "k", 150).await, [25; 12]);
+    assert_eq!(all_pass(shared.as_flattened(), "some", 5).await, [5; 12]);
+    server.restart();
+    until_back(shared.as_flattened()).await;
+    for nodes in &shared {
+        assert_eq!((passes(&nodes[0], "k", 9).await, passes(&nodes[0], "some", 99).await), (0, 80));
+    }
+}
+
+fn pool_on_a_new_node(server: &RedisServer, limit: usize, nodes: usize) -> ConcurrencyLimiter {
+    let builder = strict_slots(&node(server.url()), "pool", limit).deadline(DEADLINE);
+    builder.on_failure(OnFailure::Local).share_of(nodes).build()
+}
+
+#[tokio::test]
+async fn a_nodes_own_permits_count_in_an_outage_and_redis_learns_of_the_new_ones() {
+    let server = RedisServer::start();
+    let (pool, other) = (pool_on_a_new_node(&server, 3, 1), slots(&node(server.url()), "pool", 3));
+    let _before = pool.try_acquire("k").await.unwrap();
+    server.freeze();
+    let mut during = join_all((0..5).map(|_| pool.try_acquire("k"))).await;
+    assert_eq!(during.iter().flatten().count(), 2);
+    server.thaw();
+    let holders = || server.cli(&["ZCARD", "weir:1:slots:{pool:k}"]);
+    eventually("it is back", async || !pool.is_backend_down() && holders() == "3").await;
+    assert_eq!(other.try_acquire("k").await.unwrap_err().reason(), Reason::Busy);
+    during.clear();
+    eventually("they are freed", async || holders() == "1").await;
+}
+
+#[tokio::test]
+async fn a_share_of_the_slots_is_rounded_down_but_is_never_none() {
+    let server = RedisServer::stopped("");
+    for (limit, nodes, share) in [(10, 3, 3), (2, 5, 1), (0, 5, 0)] {
+        let pool = pool_on_a_new_node(&server, limit, nodes);
+        let permits = join_all((0..10).map(|_| pool.try_acquire("k"))).await;
+        assert_eq!(permits.iter().flatten().count(), share);
+    }
+    let error = on_a_new_node(&server, "1/s").share_of(0).try_build().unwrap_err();
+    assert!(error.to_string().contains("share_of(0)"), "{error}");
+}
