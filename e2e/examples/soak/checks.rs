@@ -1,56 +1,24 @@
 //! Holding what the clients saw against the bounds.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
-    fmt,
-    ops::{Range, RangeBounds},
+    collections::BTreeSet,
+    ops::Range,
     time::{Duration, Instant},
 };
 
 use crate::{
     faults::{Fault, Incident},
-    load::{Answer, PATIENCE, SLOT_PATH, Visit},
-    node::{BURST, DEADLINE, PER_SECOND, POLICIES, SLOTS},
+    load::{Answer, NODES, PATIENCE, SLOT_PATH, Visit},
+    node::{
+        BURST, DEADLINE, FRESH_PATH, PER_SECOND, PLAN, POLICIES, SHARD_PATHS, SLOTS, SPENT_PATH,
+    },
+    report::Report,
 };
 
 const LONGEST_RECOVERY: Duration = Duration::from_secs(5);
 const MOST_GROWTH_KIB: u64 = 2_048;
 
-/// For each thing measured, its lowest and highest value, and the values that were out of bounds.
-#[derive(Default)]
-pub struct Report {
-    seen: BTreeMap<String, (f64, f64)>,
-    failures: Vec<String>,
-}
-
 impl Report {
-    pub fn has_passed(&self) -> bool {
-        self.failures.is_empty()
-    }
-
-    fn expect(&mut self, what: &str, value: f64, bounds: impl RangeBounds<f64> + fmt::Debug) {
-        let (lowest, highest) = self.seen.entry(what.into()).or_insert((value, value));
-        (*lowest, *highest) = (lowest.min(value), highest.max(value));
-        if !bounds.contains(&value) {
-            self.failures.push(format!("{what}: {value:.2} is outside {bounds:?}"));
-        }
-    }
-
-    fn expect_none(&mut self, what: &str, visits: &[&Visit], is_wrong: impl Fn(&Visit) -> bool) {
-        let wrong: Vec<_> = visits.iter().filter(|visit| is_wrong(visit)).collect();
-        // With no visits at all, the check would say nothing.
-        let count = if visits.is_empty() { f64::NAN } else { wrong.len() as f64 };
-        let examples = wrong.iter().take(20).map(|visit| format!("\n  {visit:?}")).collect();
-        self.during(examples, |report| report.expect(what, count, ..=0.0));
-    }
-
-    /// Adds `context` to the failures of `checks`.
-    fn during(&mut self, context: String, checks: impl FnOnce(&mut Self)) {
-        let known = self.failures.len();
-        checks(self);
-        self.failures[known..].iter_mut().for_each(|failure| failure.push_str(&context));
-    }
-
     pub fn check_answers(&mut self, visits: &[Visit], killed: &[(u16, Instant)]) {
         let visits: Vec<_> = visits.iter().collect();
         self.expect("all: requests", visits.len() as f64, 1.0..);
@@ -74,7 +42,7 @@ impl Report {
 
     pub fn check_calm(&mut self, visits: &[Visit], calm: &Range<Instant>, after: Fault) {
         self.during(format!(", after {after:?}"), |report| {
-            for (path, _) in POLICIES {
+            for path in POLICIES.map(|(path, _)| path).into_iter().chain(SHARD_PATHS) {
                 let visits = on(path, visits, calm);
                 report.expect("healthy: bursts beyond the rate", bursts(&visits, 1), ..=1.0);
                 report.expect("healthy: share of the rate admitted", share(&visits, calm), 0.5..);
@@ -88,7 +56,7 @@ impl Report {
     }
 
     pub fn check_incident(&mut self, visits: &[Visit], incident: &Incident) {
-        let Incident { fault, time, outage, data_losses, recovery } = incident;
+        let Incident { fault, time, outage, data_losses, recovery, .. } = incident;
         let fresh_starts = (1 + data_losses) as f64;
         self.during(format!(", in {fault:?}"), |report| {
             let recovery = recovery.as_secs_f64();
@@ -114,8 +82,60 @@ impl Report {
             report.expect("fault: most slots in use", most, ..=SLOTS as f64 * fresh_starts);
             if let Some(outage) = outage {
                 report.check_outage(visits, outage);
+                report.check_charged_afterwards(visits, outage, incident);
             }
+            report.check_spent_key(visits, incident);
+            report.check_shards(visits, incident);
         });
+    }
+
+    fn check_spent_key(&mut self, visits: &[Visit], incident: &Incident) {
+        let Incident { fault, time, outage, witnesses, .. } = incident;
+        self.expect("fault: nodes that saw the key spent", witnesses.len() as f64, NODES as f64..);
+        // It ends when Redis answers without its data.
+        let time = match (fault, outage) {
+            (Fault::Flush, _) => return,
+            (Fault::KillRedis, Some(outage)) => time.start..outage.end,
+            _ => time.clone(),
+        };
+        self.expect_none(
+            "fault: admitted on a spent key",
+            &on(SPENT_PATH, visits, &time),
+            |visit| visit.is_admitted() && witnesses.contains(&visit.port),
+        );
+    }
+
+    fn check_charged_afterwards(
+        &mut self,
+        visits: &[Visit],
+        outage: &Range<Instant>,
+        incident: &Incident,
+    ) {
+        let during = admitted(&on(FRESH_PATH, visits, outage));
+        self.expect("outage: admitted on a new key", during, PLAN as f64..);
+        let afterwards = on(FRESH_PATH, visits, &(outage.end..incident.time.end));
+        self.expect("outage: tries on that key afterwards", afterwards.len() as f64, PLAN as f64..);
+        let lost = (PLAN * incident.failovers) as f64;
+        self.expect("outage: admitted on that key afterwards", admitted(&afterwards), ..=lost);
+    }
+
+    fn check_shards(&mut self, visits: &[Visit], incident: &Incident) {
+        for (shard, path) in SHARD_PATHS.into_iter().enumerate() {
+            match &incident.shard_outage {
+                Some((down, outage)) if *down == shard => {
+                    let visits = on(path, visits, &(outage.start + DEADLINE..outage.end));
+                    self.expect_none("shards: refused on one that is down", &visits, |visit| {
+                        !visit.is_admitted()
+                    });
+                }
+                _ => {
+                    let visits = on(path, visits, &incident.time);
+                    let (beyond, share) = (bursts(&visits, 1), share(&visits, &incident.time));
+                    self.expect("shards: a live one's bursts beyond the rate", beyond, ..=1.0);
+                    self.expect("shards: a live one's share of the rate", share, 0.5..);
+                }
+            }
+        }
     }
 
     fn check_outage(&mut self, visits: &[Visit], outage: &Range<Instant>) {
@@ -152,17 +172,6 @@ impl Report {
 
     pub fn check_free_slots(&mut self, free: usize) {
         self.expect("all: slots free at the end", free as f64, SLOTS as f64..=SLOTS as f64);
-    }
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "\n{:>10} {:>10}", "lowest", "highest")?;
-        for (what, (lowest, highest)) in &self.seen {
-            writeln!(f, "{lowest:>10.2} {highest:>10.2}  {what}")?;
-        }
-        self.failures.iter().try_for_each(|failure| writeln!(f, "FAILED {failure}"))?;
-        write!(f, "\n{} checks failed", self.failures.len())
     }
 }
 

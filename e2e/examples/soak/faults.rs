@@ -8,8 +8,8 @@ use std::{
 
 use crate::{
     load::{Load, NODES},
-    node::{DEADLINE, Node},
-    redis_server::{RedisSentinel, RedisServer, wait_until},
+    node::{DEADLINE, FRESH_PATH, Node, SHARD_PATHS},
+    redis_server::{RedisCluster, RedisSentinel, RedisServer, wait_until},
 };
 
 const OUTAGE: Duration = Duration::from_secs(5);
@@ -25,16 +25,21 @@ pub enum Fault {
     KillRedis,
     /// The old master stays up, and goes on answering those who ask it.
     OrderFailover,
+    /// One master of the cluster, which has no replicas. They take turns.
+    FreezeShard,
+    KillShard,
 }
 
 impl Fault {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 8] = [
         Self::Flush,
         Self::FreezeRedis,
         Self::KillMaster,
         Self::KillNode,
         Self::KillRedis,
         Self::OrderFailover,
+        Self::FreezeShard,
+        Self::KillShard,
     ];
 }
 
@@ -44,6 +49,11 @@ pub struct Incident {
     pub time: Range<Instant>,
     /// When no Redis server answered.
     pub outage: Option<Range<Instant>>,
+    /// The master of the cluster that did not answer, and when.
+    pub shard_outage: Option<(usize, Range<Instant>)>,
+    /// The ports of the nodes that had seen the spent key spent.
+    pub witnesses: Vec<u16>,
+    pub failovers: u64,
     /// Flushes, restarts and failovers.
     pub data_losses: u64,
     /// From when Redis had a master again until every node used it.
@@ -56,15 +66,21 @@ pub struct Site {
     pub killed: Vec<(u16, Instant)>,
     nodes: [Node; NODES],
     redis: RedisSentinel,
+    cluster: RedisCluster,
+    incidents: usize,
 }
 
 impl Site {
     pub fn start() -> Self {
         let redis = RedisSentinel::start();
-        let nodes = [(); NODES].map(|()| Node::start(&redis.url()));
+        let cluster = RedisCluster::with_config(false, "cluster-require-full-coverage no");
+        let nodes = [(); NODES].map(|()| Node::start(&redis.url(), &cluster.url()));
         let load = Load::start(nodes.each_ref().map(|node| node.port));
+        for (path, key) in SHARD_PATHS.into_iter().zip(cluster.key_on_each_master("shard")) {
+            load.set_key(path, key);
+        }
         sleep(DEADLINE);
-        Self { load, killed: Vec::new(), nodes, redis }
+        Self { load, killed: Vec::new(), nodes, redis, cluster, incidents: 0 }
     }
 
     /// The memory of the node that is never killed.
@@ -73,8 +89,10 @@ impl Site {
     }
 
     pub fn suffer(&mut self, fault: Fault) -> Incident {
-        let (began, master, epoch) = (Instant::now(), self.redis.master(), self.epoch());
-        let outage = self.inflict(fault, master);
+        self.incidents += 1;
+        let (master, witnesses) = (self.redis.master(), self.spend_a_key());
+        let (began, epoch) = (Instant::now(), self.epoch());
+        let (outage, shard_outage) = (self.inflict(fault, master), self.inflict_on_a_shard(fault));
         wait_until("Redis has a master", || self.agreed_master().is_some());
         let has_master = Instant::now();
         wait_until("every node is back on Redis", || self.load.every_node_reaches_redis());
@@ -91,7 +109,39 @@ impl Site {
             (false, true) => 2,
         };
         let data_losses = failovers + u64::from(matches!(fault, Fault::Flush | Fault::KillRedis));
-        Incident { fault, time: began..Instant::now(), outage, data_losses, recovery }
+        let time = began..Instant::now();
+        Incident { fault, time, outage, shard_outage, witnesses, failovers, data_losses, recovery }
+    }
+
+    fn spend_a_key(&self) -> Vec<u16> {
+        let key = format!("spent-{}", self.incidents);
+        let (witnesses, counter) =
+            (self.load.spend(key.clone()), format!("weir:1:rate:{{plan:{key}}}"));
+        let count_on = |server: &RedisServer| server.cli(&["--no-raw", "GET", &counter]);
+        let [first, second] = &self.redis.servers;
+        wait_until("the replica has the count", || count_on(first) == count_on(second));
+        witnesses
+    }
+
+    /// Times `outage`, at whose start a key is new to all.
+    fn outage(&mut self, outage: impl FnOnce(&mut Self)) -> Range<Instant> {
+        self.load.set_key(FRESH_PATH, format!("fresh-{}", self.incidents));
+        time(|| outage(self))
+    }
+
+    fn inflict_on_a_shard(&mut self, fault: Fault) -> Option<(usize, Range<Instant>)> {
+        let shard = self.incidents % SHARD_PATHS.len();
+        let master = &mut self.cluster.nodes[shard];
+        let [fail, mend]: [fn(&mut RedisServer); 2] = match fault {
+            Fault::FreezeShard => [|master| master.freeze(), |master| master.thaw()],
+            Fault::KillShard => [RedisServer::kill, RedisServer::restart],
+            _ => return None,
+        };
+        fail(master);
+        let outage = time(|| sleep(OUTAGE));
+        mend(master);
+        wait_until("it serves", || master.cli(&["CLUSTER", "INFO"]).contains("cluster_state:ok"));
+        Some((shard, outage))
     }
 
     fn inflict(&mut self, fault: Fault, master: usize) -> Option<Range<Instant>> {
@@ -102,7 +152,7 @@ impl Site {
             Fault::Flush => assert_eq!(self.redis.servers[master].cli(&["FLUSHALL"]), "OK"),
             Fault::FreezeRedis => {
                 self.redis.servers.iter().for_each(RedisServer::freeze);
-                let outage = time(|| sleep(OUTAGE));
+                let outage = self.outage(|_| sleep(OUTAGE));
                 self.redis.servers.iter().for_each(RedisServer::thaw);
                 return Some(outage);
             }
@@ -114,9 +164,9 @@ impl Site {
             Fault::KillNode => self.replace_node(1),
             Fault::KillRedis => {
                 self.redis.servers.iter_mut().for_each(RedisServer::kill);
-                let outage = time(|| {
+                let outage = self.outage(|site| {
                     sleep(OUTAGE / 2);
-                    self.replace_node(2);
+                    site.replace_node(2);
                     sleep(OUTAGE / 2);
                 });
                 self.redis.servers.iter_mut().for_each(RedisServer::restart);
@@ -127,12 +177,13 @@ impl Site {
                 wait_until("Sentinel takes the order", order);
                 wait_for_failover(&self.redis);
             }
+            Fault::FreezeShard | Fault::KillShard => {}
         }
         None
     }
 
     fn replace_node(&mut self, index: usize) {
-        let successor = Node::start(&self.redis.url());
+        let successor = Node::start(&self.redis.url(), &self.cluster.url());
         self.load.aim(index, successor.port);
         self.killed.push((self.nodes[index].port, Instant::now()));
         self.nodes[index] = successor;

@@ -1,9 +1,10 @@
 //! The clients, who send more than the limits allow and write down every answer.
 
 use std::{
+    collections::BTreeMap,
     ops::Range,
     sync::{
-        Arc,
+        Arc, Mutex,
         atomic::{AtomicU16, Ordering::SeqCst},
     },
     time::{Duration, Instant},
@@ -24,7 +25,7 @@ use tokio::{
 };
 use tower::BoxError;
 
-use crate::node::{LEASE, POLICIES, SLOTS};
+use crate::node::{FRESH_PATH, LEASE, PLAN, POLICIES, SHARD_PATHS, SLOTS, SPENT_PATH};
 
 pub const NODES: usize = 3;
 pub const SLOT_PATH: &str = "/slot/100";
@@ -63,6 +64,8 @@ impl Visit {
 struct Clients {
     http: Client<HttpConnector, Empty<Bytes>>,
     ports: Arc<[AtomicU16; NODES]>,
+    /// For the paths that take one.
+    keys: Arc<Mutex<BTreeMap<&'static str, String>>>,
 }
 
 impl Clients {
@@ -72,8 +75,11 @@ impl Clients {
 
     async fn visit(self, port: u16, path: &'static str) -> Visit {
         let sent = Instant::now();
+        let query = self.keys.lock().unwrap().get(path).map(|key| format!("?{key}"));
         let exchange = async {
-            let uri = format!("http://127.0.0.1:{port}{path}").parse().unwrap();
+            let uri = format!("http://127.0.0.1:{port}{path}{}", query.unwrap_or_default())
+                .parse()
+                .unwrap();
             let (head, body) = self.http.get(uri).await?.into_parts();
             Ok::<_, BoxError>((head.status.as_u16(), body.collect().await?.to_bytes()))
         };
@@ -92,7 +98,8 @@ impl Clients {
         loop {
             ticks.tick().await;
             for port in self.ports() {
-                for path in POLICIES.map(|(path, _)| path).into_iter().chain([SLOT_PATH]) {
+                let paths = POLICIES.map(|(path, _)| path).into_iter().chain(SHARD_PATHS);
+                for path in paths.chain([SLOT_PATH, SPENT_PATH, FRESH_PATH]) {
                     let (visit, log) = (self.clone().visit(port, path), log.clone());
                     tokio::spawn(async move { log.send(visit.await) });
                 }
@@ -122,7 +129,8 @@ impl Load {
     pub fn start(ports: [u16; NODES]) -> Self {
         let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         let http = Client::builder(TokioExecutor::new()).build_http();
-        let clients = Clients { http, ports: Arc::new(ports.map(AtomicU16::new)) };
+        let clients =
+            Clients { http, ports: Arc::new(ports.map(AtomicU16::new)), keys: Arc::default() };
         let (sender, log) = mpsc::unbounded_channel();
         let visiting = runtime.spawn(clients.clone().keep_visiting(sender));
         Self { runtime, clients, visiting, log }
@@ -130,6 +138,20 @@ impl Load {
 
     pub fn aim(&self, node: usize, port: u16) {
         self.clients.ports[node].store(port, SeqCst);
+    }
+
+    pub fn set_key(&self, path: &'static str, key: String) {
+        self.clients.keys.lock().unwrap().insert(path, key);
+    }
+
+    /// Uses up the plan of `key`, so that every node has seen it spent. Gives their ports.
+    pub fn spend(&self, key: String) -> Vec<u16> {
+        self.set_key(SPENT_PATH, key);
+        let is_refused = |&port: &u16| {
+            let visit = || self.runtime.block_on(self.clients.clone().visit(port, SPENT_PATH));
+            (0..=PLAN).any(|_| visit().answer == Answer::Status(429))
+        };
+        self.clients.ports().filter(is_refused).collect()
     }
 
     pub fn every_node_reaches_redis(&self) -> bool {

@@ -1,6 +1,6 @@
 //! Three nodes under load while Redis and the nodes fail, judged by what the clients see.
 //!
-//! Usage: `soak [SECONDS]`. It goes through every fault at least once, which takes about a minute.
+//! Usage: `soak [SECONDS]`. It goes through every fault at least once, which takes about two minutes.
 
 mod checks;
 mod faults;
@@ -8,6 +8,7 @@ mod load;
 mod node;
 #[path = "../../../tests/support/redis_server.rs"]
 mod redis_server;
+mod report;
 
 use std::{
     env,
@@ -16,8 +17,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use checks::Report;
 use faults::{Fault, Site};
+use report::Report;
 
 /// Long enough for a dead node's leases to run out, and for its slots to be used again.
 const CALM: Duration = node::LEASE.saturating_add(Duration::from_secs(2));
@@ -25,7 +26,7 @@ const CALM: Duration = node::LEASE.saturating_add(Duration::from_secs(2));
 fn main() -> ExitCode {
     let arguments: Vec<_> = env::args().skip(1).collect();
     let seconds = match &arguments[..] {
-        [role, redis_url] if role == "node" => node::serve(redis_url),
+        [role, redis_url, cluster_url] if role == "node" => node::serve(redis_url, cluster_url),
         [] => Some(600),
         [seconds] => seconds.parse().ok(),
         _ => None,

@@ -1,4 +1,5 @@
-//! One node of the service: a rate limit for each failure policy, and a concurrency limit.
+//! One node of the service: a rate limit for each failure policy, a daily plan, a rate limit on a
+//! cluster, and a concurrency limit.
 
 use std::{
     env,
@@ -11,12 +12,13 @@ use std::{
 use axum::{Router, extract::Path, http::StatusCode, routing::get};
 use tokio::net::TcpListener;
 use tower_weir::{
-    ConcurrencyLayer, ConcurrencyLimiter, OnFailure, Rate, RateLimitLayer, RateLimiter,
+    ConcurrencyLayer, ConcurrencyLimiter, Key, OnFailure, Rate, RateLimitLayer, RateLimiter,
     redis::RedisBackend,
 };
 
 pub const PER_SECOND: u64 = 10;
 pub const BURST: u64 = 5;
+pub const PLAN: u64 = 20;
 pub const SLOTS: usize = 4;
 pub const LEASE: Duration = Duration::from_secs(2);
 
@@ -26,6 +28,11 @@ pub const DEADLINE: Duration = Duration::from_secs(1);
 pub const POLICIES: [(&str, OnFailure); 3] =
     [("/refuse", OnFailure::Refuse), ("/local", OnFailure::Local), ("/allow", OnFailure::Allow)];
 
+/// These take their key from the query. The first two are under the plan.
+pub const SPENT_PATH: &str = "/plan/spent";
+pub const FRESH_PATH: &str = "/plan/fresh";
+pub const SHARD_PATHS: [&str; 3] = ["/shard/0", "/shard/1", "/shard/2"];
+
 /// A node's process, which is killed when this is dropped.
 pub struct Node {
     process: Child,
@@ -33,9 +40,9 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn start(redis_url: &str) -> Self {
+    pub fn start(redis_url: &str, cluster_url: &str) -> Self {
         let mut process = Command::new(env::current_exe().unwrap())
-            .args(["node", redis_url])
+            .args(["node", redis_url, cluster_url])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()
@@ -60,7 +67,7 @@ impl Drop for Node {
     }
 }
 
-pub fn serve(redis_url: &str) -> ! {
+pub fn serve(redis_url: &str, cluster_url: &str) -> ! {
     // The input closes when the soak ends, however it ends.
     thread::spawn(|| {
         let _ = io::copy(&mut io::stdin(), &mut io::sink());
@@ -71,12 +78,12 @@ pub fn serve(redis_url: &str) -> ! {
     runtime.unwrap().block_on(async {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         println!("{}", listener.local_addr().unwrap().port());
-        axum::serve(listener, app(redis_url)).await.unwrap();
+        axum::serve(listener, app(redis_url, cluster_url)).await.unwrap();
     });
     unreachable!("axum serves for ever")
 }
 
-fn app(redis_url: &str) -> Router {
+fn app(redis_url: &str, cluster_url: &str) -> Router {
     let redis = RedisBackend::builder(redis_url).lease(LEASE).build().unwrap();
     let slots = ConcurrencyLimiter::builder("slots", SLOTS)
         .backend(redis.clone())
@@ -86,14 +93,21 @@ fn app(redis_url: &str) -> Router {
     let in_slot = ConcurrencyLayer::global(slots.clone()).wait_up_to(Duration::from_millis(500));
     let mut app = Router::new().route("/slot/{milliseconds}", get(work).layer(in_slot));
 
+    let rate = Rate::per_second(PER_SECOND).burst(BURST);
+    let by_policy = POLICIES.map(|(path, policy)| (path, &path[1..], rate, &redis, policy));
+    let cluster = RedisBackend::new(cluster_url).unwrap();
     let mut limiters = Vec::new();
-    for (path, policy) in POLICIES {
-        let limiter = RateLimiter::builder(&path[1..], Rate::per_second(PER_SECOND).burst(BURST))
-            .backend(redis.clone())
-            .deadline(DEADLINE)
-            .on_failure(policy)
-            .build();
-        app = app.route(path, get(async || ()).layer(RateLimitLayer::global(limiter.clone())));
+    for (path, name, quota, backend, policy) in by_policy.into_iter().chain([
+        ("/plan/{any}", "plan", Rate::per_day(PLAN).into(), &redis, OnFailure::Local),
+        // Under this policy, a key that is taken for down is plain to see.
+        ("/shard/{any}", "shard", rate, &cluster, OnFailure::Allow),
+    ]) {
+        let builder = RateLimiter::builder(name, quota).backend(backend.clone());
+        let limiter = builder.deadline(DEADLINE).on_failure(policy).build();
+        let layer = RateLimitLayer::new(&limiter, |req| {
+            Some(req.uri.query().map_or(Key::SHARED, Key::from))
+        });
+        app = app.route(path, get(async || ()).layer(layer));
         limiters.push(limiter);
     }
     let health = async move || {
