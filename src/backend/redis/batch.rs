@@ -4,7 +4,6 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::FutureExt;
-use redis::Value;
 use tokio::{
     runtime::Handle,
     sync::{Notify, oneshot},
@@ -23,14 +22,15 @@ use crate::{
 /// For each shard. It bounds memory while Redis is slow.
 const MAX_QUEUED: usize = 100_000;
 
-pub(super) struct Batcher<C> {
+pub(super) struct Batcher<C: Call> {
     server: Arc<Server>,
     /// One for each shard that is in use, so that a shard that hangs holds no other up.
     lanes: Mutex<Vec<(u32, Lane<C>)>>,
     idle: Notify,
 }
 
-fn channel() -> (Caller, impl Future<Output = Result<Value, Error>> + Send + use<>) {
+fn channel<C: Call>() -> (Caller<C>, impl Future<Output = Result<C::Reply, Error>> + Send + use<C>)
+{
     let (caller, reply) = oneshot::channel();
     let shut_down = |_| Err(Error::unavailable("the runtime has shut down"));
     (caller, reply.map(move |reply| reply.unwrap_or_else(shut_down)))
@@ -46,8 +46,8 @@ impl<C: Call> Batcher<C> {
         self: &Arc<Self>,
         call: C,
         deadline: Duration,
-    ) -> impl Future<Output = Result<Value, Error>> + use<C> {
-        let (caller, reply) = channel();
+    ) -> impl Future<Output = Result<C::Reply, Error>> + use<C> {
+        let (caller, reply) = channel::<C>();
         self.enqueue(self.server.link.shard_of(call.key()), [(call, caller)], deadline);
         reply
     }
@@ -57,8 +57,8 @@ impl<C: Call> Batcher<C> {
         self: &Arc<Self>,
         calls: Vec<C>,
         deadline: Duration,
-    ) -> Vec<impl Future<Output = Result<Value, Error>> + use<C>> {
-        let (callers, replies): (Vec<_>, Vec<_>) = calls.iter().map(|_| channel()).unzip();
+    ) -> Vec<impl Future<Output = Result<C::Reply, Error>> + use<C>> {
+        let (callers, replies): (Vec<_>, Vec<_>) = calls.iter().map(|_| channel::<C>()).unzip();
         self.enqueue(0, calls.into_iter().zip(callers), deadline);
         replies
     }
@@ -66,7 +66,7 @@ impl<C: Call> Batcher<C> {
     fn enqueue(
         self: &Arc<Self>,
         shard: u32,
-        calls: impl IntoIterator<Item = (C, Caller)>,
+        calls: impl IntoIterator<Item = (C, Caller<C>)>,
         deadline: Duration,
     ) {
         let mut lanes = lock(&self.lanes);
@@ -129,7 +129,7 @@ impl<C: Call> Sender<C> {
     }
 }
 
-fn retire<C>(lanes: &mut Vec<(u32, Lane<C>)>, shard: u32) {
+fn retire<C: Call>(lanes: &mut Vec<(u32, Lane<C>)>, shard: u32) {
     lanes.retain_mut(|(other, lane)| {
         lane.senders -= usize::from(*other == shard);
         lane.senders > 0 || lane.callers > 0

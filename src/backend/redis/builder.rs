@@ -165,21 +165,16 @@ impl RedisBackendBuilder {
             lease,
             sends_time: clock.is_some(),
             clock: clock.clone().unwrap_or_default(),
+            refusals: Refusals::new(clock),
             node_id,
             ids_made: Default::default(),
         });
-        let refusals = Arc::new(Refusals::new(clock));
         Ok(RedisBackend(Arc::new(Shared {
             rates: Batcher::new(Arc::clone(&server)),
             slots: Batcher::new(Arc::clone(&server)),
             bells: Bells::new(Arc::clone(&server)),
-            store: RedisStore {
-                server: Arc::clone(&server),
-                refusals: Arc::clone(&refusals),
-                unreadable: Arc::default(),
-            },
+            store: RedisStore { server: Arc::clone(&server), unreadable: Arc::default() },
             roster: Roster::default(),
-            refusals,
             server,
         })))
     }

@@ -2,7 +2,6 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use redis::Value;
 use smallvec::{SmallVec, smallvec};
 use tokio::sync::oneshot;
 
@@ -14,13 +13,20 @@ pub(super) const MAX_BATCH: usize = 128;
 /// How many keys can have a call that later ones join. Each key has one place.
 const PLACES: usize = 64;
 
-pub(super) type Caller = oneshot::Sender<Result<Value, Error>>;
+pub(super) type Caller<C> = oneshot::Sender<Result<<C as Queued>::Reply, Error>>;
 
 /// What a lane has to know of a call.
-pub(super) trait Queued: PartialEq {
+pub(super) trait Queued {
+    type Reply: Send;
+
     /// Equal for calls on one key, if calls of this kind can go as one with a count.
     fn merge_hash(&self) -> Option<u64> {
         None
+    }
+
+    /// Whether a `later` call asks for the same.
+    fn is_repeated_by(&self, _later: &Self) -> bool {
+        false
     }
 
     /// Calls in a row with one group have to go in one batch.
@@ -30,13 +36,13 @@ pub(super) trait Queued: PartialEq {
 }
 
 /// One call, or several equal ones.
-pub(super) struct Job<C> {
+pub(super) struct Job<C: Queued> {
     pub(super) call: C,
     pub(super) deadline: Duration,
-    pub(super) callers: SmallVec<[Caller; 1]>,
+    pub(super) callers: SmallVec<[Caller<C>; 1]>,
 }
 
-pub(super) struct Lane<C> {
+pub(super) struct Lane<C: Queued> {
     jobs: VecDeque<Job<C>>,
     /// How many jobs have left, so that a job keeps its number while the queue moves.
     taken: usize,
@@ -51,13 +57,13 @@ impl<C: Queued> Lane<C> {
         Self { jobs: VecDeque::new(), taken: 0, last_for: [0; PLACES], callers: 0, senders: 0 }
     }
 
-    pub(super) fn push(&mut self, call: C, deadline: Duration, caller: Caller) {
+    pub(super) fn push(&mut self, call: C, deadline: Duration, caller: Caller<C>) {
         self.callers += 1;
         if let Some(hash) = call.merge_hash() {
             let last = &mut self.last_for[hash as usize % PLACES];
             if let Some(job) = last.checked_sub(self.taken).and_then(|at| self.jobs.get_mut(at))
                 && job.callers.len() < MAX_BATCH
-                && job.call == call
+                && job.call.is_repeated_by(&call)
             {
                 job.deadline = job.deadline.max(deadline);
                 return job.callers.push(caller);

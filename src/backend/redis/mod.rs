@@ -5,6 +5,7 @@ mod builder;
 mod format;
 mod lane;
 mod link;
+mod packed;
 mod rate;
 mod refusals;
 mod script;
@@ -66,7 +67,6 @@ pub struct RedisBackend(Arc<Shared>);
 struct Shared {
     server: Arc<Server>,
     rates: Arc<Batcher<RateCall>>,
-    refusals: Arc<Refusals>,
     slots: Arc<Batcher<SlotCall>>,
     bells: Arc<Bells>,
     store: RedisStore,
@@ -77,6 +77,7 @@ struct Shared {
 struct Server {
     link: Link,
     namespace: Namespace,
+    refusals: Refusals,
     lease: Duration,
     clock: Clock,
     sends_time: bool,

@@ -1,32 +1,33 @@
-//! Rate decisions: what is sent to the rate script, and what its replies mean.
+//! Rate decisions, as calls of the rate script.
 
-use std::{fmt::Write, iter, sync::Arc, time::Duration};
+use std::{iter, sync::Arc};
 
-use futures_util::future::try_join_all;
+use futures_util::{TryFutureExt, future::try_join_all};
 use redis::{Cmd, Value};
 
 use super::{
     RedisBackend, Server,
-    format::{Family, MORE_SUFFIX, read_quota, write_quota},
+    format::{Family, MORE_SUFFIX},
     lane::{Job, Queued},
-    refusals::{Asked, Refusals, Sent},
-    script::{self, Script, number, unreadable, whole},
-    send::{APART, Call},
+    packed::{Decided, Request},
+    refusals::{Asked, Sent},
+    script::{self, Script},
+    send::Call,
 };
 use crate::{
-    algorithm::{Budget, Mark, Op, Receipt, Step, Wants},
-    backend::{Abilities, AllOrNothing, Outcome, RateBackend, RateRequest, Reply, Store, Verdict},
+    algorithm::Op,
+    backend::{Abilities, AllOrNothing, Outcome, RateBackend, RateRequest, Reply, Store},
     clock::Clock,
-    error::Error,
+    error::ErrorKind,
     key::Fingerprint,
-    quota::{MAX_NANOS, Quota, SECOND},
+    quota::Quota,
 };
 
-#[derive(PartialEq)]
 pub(super) struct RateCall {
     fingerprint: Fingerprint,
     key: String,
     asked: Asked,
+    sent: Sent,
     /// Unique to a refund, or to calls that are all or nothing.
     id: Option<u64>,
 }
@@ -42,8 +43,14 @@ impl RateCall {
 }
 
 impl Queued for RateCall {
+    type Reply = Decided;
+
     fn merge_hash(&self) -> Option<u64> {
         Some(self.fingerprint.bits())
+    }
+
+    fn is_repeated_by(&self, later: &Self) -> bool {
+        (&self.key, &self.asked, self.id) == (&later.key, &later.asked, later.id)
     }
 
     fn group(&self) -> Option<u64> {
@@ -58,7 +65,7 @@ impl AllOrNothing for RedisBackend {
 
     fn decide_all(&self, requests: &[RateRequest<'_>]) -> Reply<Option<Vec<Outcome>>> {
         let recall = |request: &RateRequest<'_>| {
-            self.0.refusals.recall(request.fingerprint, &asked(request))
+            self.0.server.refusals.recall(request.fingerprint, &asked(request))
         };
         let recalled: Vec<_> = requests.iter().map(recall).collect();
         if recalled.iter().any(Result::is_ok) {
@@ -66,54 +73,37 @@ impl AllOrNothing for RedisBackend {
             return Reply::ready(Ok(Some(outcomes.collect())));
         }
         let id = Some(self.0.server.unique_number());
-        let calls = requests.iter().map(|request| self.call(request, id)).collect();
+        let each = requests.iter().zip(recalled.into_iter().filter_map(Result::err));
+        let calls = each.map(|(request, sent)| self.call(request, sent, id)).collect();
         let deadline = requests.iter().map(RateRequest::deadline).max().unwrap_or_default();
         let replies = try_join_all(self.0.rates.submit_all(calls, deadline));
-        let sent = recalled.into_iter().filter_map(Result::err);
-        let asked: Vec<_> = requests.iter().map(asked).zip(sent).collect();
-        let refusals = Arc::clone(&self.0.refusals);
         Reply::later(async move {
-            let replies = replies.await?;
-            if replies.contains(&APART) {
-                return Ok(None);
+            match replies.await {
+                Ok(replies) => Ok(Some(replies.iter().map(|reply| *reply.outcome()).collect())),
+                Err(apart) if apart.kind() == ErrorKind::Unsupported => Ok(None),
+                Err(error) => Err(error),
             }
-            let each = replies.iter().zip(asked);
-            let outcomes =
-                each.map(|(reply, (asked, sent))| outcome(reply, &asked, sent, &refusals));
-            outcomes.collect::<Result<_, _>>().map(Some)
         })
     }
 }
 
 impl RedisBackend {
-    fn call(&self, request: &RateRequest<'_>, id: Option<u64>) -> RateCall {
+    fn call(&self, request: &RateRequest<'_>, sent: Sent, id: Option<u64>) -> RateCall {
         let key = self.0.server.namespace.key(Family::Rate, request.limiter, Some(request.key));
-        RateCall { fingerprint: request.fingerprint, key, asked: asked(request), id }
+        RateCall { fingerprint: request.fingerprint, key, asked: asked(request), sent, id }
     }
-}
-
-fn outcome(
-    reply: &Value,
-    asked: &Asked,
-    sent: Sent,
-    refusals: &Refusals,
-) -> Result<Outcome, Error> {
-    let outcome = read_outcome(reply, &asked.1).ok_or_else(unreadable)?;
-    refusals.note(sent, asked, &outcome);
-    Ok(outcome)
 }
 
 impl RateBackend for RedisBackend {
     fn decide(&self, request: &RateRequest<'_>) -> Reply<Outcome> {
-        let asked = asked(request);
-        let sent = match self.0.refusals.recall(request.fingerprint, &asked) {
+        let server = &self.0.server;
+        let sent = match server.refusals.recall(request.fingerprint, &asked(request)) {
             Ok(outcome) => return Reply::ready(Ok(outcome)),
             Err(sent) => sent,
         };
-        let id = matches!(asked.0.op, Op::Refund(..)).then(|| self.0.server.unique_number());
-        let reply = self.0.rates.submit(self.call(request, id), request.deadline);
-        let refusals = Arc::clone(&self.0.refusals);
-        Reply::later(async move { outcome(&reply.await?, &asked, sent, &refusals) })
+        let id = matches!(request.step.op, Op::Refund(..)).then(|| server.unique_number());
+        let reply = self.0.rates.submit(self.call(request, sent, id), request.deadline);
+        Reply::later(reply.map_ok(|reply| *reply.outcome()))
     }
 
     fn clock(&self) -> Clock {
@@ -154,12 +144,12 @@ impl Call for RateCall {
         let calls = || jobs.iter().map(|job| &job.call);
         let refunds = || calls().filter_map(|call| Some((&call.key, call.refund_id()?)));
         command.arg(Self::KEYS * jobs.len() + refunds().count());
-        let mut text = String::new();
+        let mut bytes = Vec::with_capacity(128);
         for call in calls() {
             for suffix in ["", Family::Rate.setting_suffix(), MORE_SUFFIX] {
-                text.clone_from(&call.key);
-                text.push_str(suffix);
-                command.arg(&text);
+                call.key.as_bytes().clone_into(&mut bytes);
+                bytes.extend_from_slice(suffix.as_bytes());
+                command.arg(&bytes[..]);
             }
         }
         for (key, id) in refunds() {
@@ -167,80 +157,36 @@ impl Call for RateCall {
         }
         command.arg(server.time_argument());
 
-        // Groups take turns at two numbers, so that their texts repeat and are read only once.
+        // Groups take turns at two numbers, so that their arguments repeat and are read only once.
         let (mut last_group, mut number) = (None, 0);
         let requests = jobs.iter().map(|job| {
             let group = job.call.group();
             number ^= u8::from(group.is_some() && group != last_group);
             last_group = group;
-            (&job.call.asked, group.map(|_| number), job.callers.len())
+            Request {
+                asked: &job.call.asked,
+                group: group.map(|_| number),
+                times: job.callers.len(),
+            }
         });
         let mut requests = requests.peekable();
         while let Some(request) = requests.next() {
             let counters = 1 + iter::from_fn(|| requests.next_if_eq(&request)).count();
-            command.arg(write_request(request, counters));
+            bytes.clear();
+            request.write(counters, &mut bytes);
+            command.arg(&bytes[..]);
         }
     }
-}
 
-fn write_request((asked, group, times): (&Asked, Option<u8>, usize), counters: usize) -> String {
-    let (Step { op, cost, patience, wants }, quota) = asked;
-    let mut flags = String::with_capacity(8);
-    flags.extend((*wants > Wants::Verdict).then_some('d'));
-    flags.extend(patience.in_queue_only.then_some('q'));
-    flags.extend((*op == Op::TakeNow).then_some('n'));
-    flags.push_str("mp");
-    if let Some(group) = group {
-        let _ = write!(flags, "g{group}");
+    fn read(jobs: &[Job<Self>], server: &Server, reply: Value) -> Option<Vec<Decided>> {
+        let Value::BulkString(packed) = reply else { return None };
+        let (mut packed, mut replies) = (&packed[..], Vec::with_capacity(jobs.len()));
+        for Job { call, callers, .. } in jobs {
+            for _ in callers {
+                replies.push(Decided::read(&mut packed, &call.asked.1)?);
+            }
+            server.refusals.note(call.sent, &call.asked, replies.last()?.outcome());
+        }
+        Some(replies)
     }
-    let mut longest_wait = patience.nanos;
-    let operation = match *op {
-        Op::Take | Op::TakeNow => "take",
-        Op::Check => "check",
-        Op::Overdraw => "overdraw",
-        Op::Fill { lasts } => {
-            longest_wait = lasts;
-            "fill"
-        }
-        // Only a fallback's table is given one of those.
-        Op::Peek | Op::Adopt(_) => "peek",
-        Op::Reset => "reset",
-        Op::Probe => "probe",
-        Op::Refund(Receipt { mark: Mark { at, owed, warmth }, family, pace }) => {
-            let (whole, part) = (pace.whole_tokens(owed), owed % pace.parts(1));
-            flags += &format!(",{},{},{whole},{part},{warmth}", at / SECOND, at % SECOND);
-            flags += &format!(",{},{},{}", pace.tokens, pace.nanos, family.name());
-            "refund"
-        }
-    };
-    let longest_wait = longest_wait.min(MAX_NANOS);
-    format!("{counters} {times} {operation} {cost} {longest_wait} {flags} {}", write_quota(quota))
-}
-
-/// A full reply is packed: ten doubles, then the key's stored quota.
-fn read_outcome(reply: &Value, asked_under: &Quota) -> Option<Outcome> {
-    let (numbers, stored) = match reply {
-        Value::BulkString(bytes) if let Some(parts) = bytes.split_first_chunk::<80>() => parts,
-        _ => return (number(reply)? == 0).then_some(Outcome::PASSED),
-    };
-    let number = |index: usize| whole(f64::from_le_bytes(numbers.as_chunks().0[index]));
-    let wait = Duration::from_nanos(number(1)?);
-    let verdict =
-        *[Verdict::Go(wait), Verdict::NotYet(wait), Verdict::Never].get(number(0)? as usize)?;
-    let stored = str::from_utf8(stored).ok().and_then(read_quota);
-    let quota = stored.unwrap_or(*asked_under);
-    let budget =
-        Budget { quota, remaining: number(2)?, retry_after: number(3)?, reset_after: number(4)? };
-    let mark = Mark {
-        at: number(5)?.saturating_mul(SECOND).saturating_add(number(6)?),
-        owed: quota.pace.parts(number(7)?) + u128::from(number(8)?),
-        warmth: number(9)?,
-    };
-    Some(Outcome {
-        verdict,
-        receipt: Some(Receipt::new(&quota, mark)),
-        budget: Some(budget),
-        quota_is_stored: stored.is_some(),
-        is_repeated: false,
-    })
 }

@@ -12,7 +12,11 @@ use crate::{
     clock::{Clock, nanos},
     key::Fingerprint,
     quota::{Algorithm, MAX_NANOS, Quota},
-    sync::{Mutex, lock},
+    sync::{
+        Mutex,
+        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+        lock,
+    },
 };
 
 const MAX_AGE: u64 = 250_000_000;
@@ -24,7 +28,7 @@ const PLACES: usize = 4_096;
 pub(super) type Asked = (Step, Quota);
 
 pub(super) struct Refusals {
-    places: Box<[Mutex<Place>]>,
+    places: Box<[Place]>,
     /// The one that waits are measured on, if it is not real time.
     given_clock: Option<Clock>,
     real_clock: Clock,
@@ -33,8 +37,18 @@ pub(super) struct Refusals {
 #[derive(Default)]
 struct Place {
     /// Counts the times that it was forgotten, so that a reply from before is not remembered.
-    epoch: u64,
-    refusal: Option<Box<Remembered>>,
+    epoch: AtomicU64,
+    /// Spares a key that is admitted the lock.
+    is_taken: AtomicBool,
+    refusal: Mutex<Option<Box<Remembered>>>,
+}
+
+impl Place {
+    fn clear_of(&self, key: Fingerprint) {
+        let mut refusal = lock(&self.refusal);
+        refusal.take_if(|old| old.sent.key == key);
+        self.is_taken.store(refusal.is_some(), SeqCst);
+    }
 }
 
 struct Remembered {
@@ -59,7 +73,7 @@ pub(super) struct Sent {
 
 impl Refusals {
     pub(super) fn new(given_clock: Option<Clock>) -> Self {
-        let places = (0..PLACES).map(|_| Mutex::default()).collect();
+        let places = (0..PLACES).map(|_| Place::default()).collect();
         Self { places, given_clock, real_clock: Clock::system() }
     }
 
@@ -69,12 +83,16 @@ impl Refusals {
             self.forget(key);
         }
         let (at, real_at) = self.now();
-        let place = lock(self.place(key));
-        let now = Sent { key, epoch: place.epoch, at, real_at };
-        place.refusal.as_ref().and_then(|refusal| refusal.repeat(asked, now)).ok_or(now)
+        let place = self.place(key);
+        let now = Sent { key, epoch: place.epoch.load(SeqCst), at, real_at };
+        if !place.is_taken.load(SeqCst) {
+            return Err(now);
+        }
+        lock(&place.refusal).as_ref().and_then(|refusal| refusal.repeat(asked, now)).ok_or(now)
     }
 
     pub(super) fn note(&self, sent: Sent, asked: &Asked, outcome: &Outcome) {
+        let place = self.place(sent.key);
         match (asked.0.op, outcome.verdict, outcome.budget) {
             // A time that was cut off at the longest does not run down.
             (Op::Take | Op::TakeNow, Verdict::NotYet(wait), Some(budget))
@@ -82,8 +100,8 @@ impl Refusals {
             {
                 let (wait, received_at) = (nanos(wait), self.now().0);
                 let holds_for = wait.saturating_sub(longest_wait(&asked.0, &budget.quota));
-                let mut place = lock(self.place(sent.key));
-                if place.epoch == sent.epoch {
+                let mut remembered = lock(&place.refusal);
+                if place.epoch.load(SeqCst) == sent.epoch {
                     let (asked, quota_is_stored) = (*asked, outcome.quota_is_stored);
                     let refusal = Remembered {
                         sent,
@@ -94,25 +112,23 @@ impl Refusals {
                         budget,
                         quota_is_stored,
                     };
-                    place.refusal = Some(Box::new(refusal));
+                    *remembered = Some(Box::new(refusal));
+                    place.is_taken.store(true, SeqCst);
                 }
             }
             // The wait that is remembered may have grown.
-            (Op::Take | Op::TakeNow, ..) => {
-                drop(lock(self.place(sent.key)).refusal.take_if(|old| old.sent.key == sent.key))
-            }
+            (Op::Take | Op::TakeNow, ..) if place.is_taken.load(SeqCst) => place.clear_of(sent.key),
             (Op::Refund(..) | Op::Reset, ..) => self.forget(sent.key),
             _ => {}
         }
     }
 
     pub(super) fn forget(&self, key: Fingerprint) {
-        let mut place = lock(self.place(key));
-        place.epoch += 1;
-        place.refusal.take_if(|old| old.sent.key == key);
+        self.place(key).epoch.fetch_add(1, SeqCst);
+        self.place(key).clear_of(key);
     }
 
-    fn place(&self, key: Fingerprint) -> &Mutex<Place> {
+    fn place(&self, key: Fingerprint) -> &Place {
         &self.places[key.shard(PLACES)]
     }
 

@@ -31,11 +31,12 @@ pub(super) trait Call: Queued + Send + Sync + Sized + 'static {
 
     /// Adds the number of keys, the keys and the arguments.
     fn write(jobs: &[Job<Self>], server: &Server, command: &mut Cmd);
+
+    /// A reply for each caller, or `None` if it cannot be read.
+    fn read(jobs: &[Job<Self>], server: &Server, reply: Value) -> Option<Vec<Self::Reply>>;
 }
 
-/// The reply to the calls of a group that cannot go together. Nothing was sent.
-pub(super) const APART: Value = Value::Nil;
-
+/// The calls of a group that cannot go together fail as `Unsupported`, and are not sent.
 pub(super) async fn send<C: Call>(server: &Server, mut jobs: Vec<Job<C>>) {
     // A group goes whole or not at all, though its callers may leave between two looks.
     let mut group = (None, false);
@@ -63,8 +64,9 @@ pub(super) async fn send<C: Call>(server: &Server, mut jobs: Vec<Job<C>>) {
 
 /// By key, not by slot: a proxy has its own way to share keys out.
 async fn send_by_key<C: Call>(server: &Server, mut jobs: Vec<Job<C>>, deadline: Duration) {
-    for job in jobs.extract_if(.., |job| job.call.group().is_some()) {
-        job.callers.into_iter().for_each(|caller| drop(caller.send(Ok(APART))));
+    let mut grouped: Vec<_> = jobs.extract_if(.., |job| job.call.group().is_some()).collect();
+    if !grouped.is_empty() {
+        fail(&mut grouped, &Error::unsupported("the keys may be on different shards"));
     }
     // A lane has several shards only until a cluster's slots are known, and while they move.
     let shard = |job: &Job<C>| server.link.shard_of(job.call.key());
@@ -95,17 +97,17 @@ async fn send_as<C: Call>(
     let replies = C::script().call(&server.link, jobs[0].call.key(), &commands, deadline).await;
     for (jobs, reply) in jobs.chunk_by_mut(&together).zip(replies) {
         let callers: usize = jobs.iter().map(|job| job.callers.len()).sum();
-        match reply {
-            Ok(Value::Array(values)) if values.len() == callers => {
+        match reply.map(|reply| C::read(jobs, server, reply)) {
+            Ok(Some(replies)) if replies.len() == callers => {
                 let callers = jobs.iter_mut().flat_map(|job| job.callers.drain(..));
-                callers.zip(values).for_each(|(caller, value)| drop(caller.send(Ok(value))));
+                callers.zip(replies).for_each(|(caller, reply)| drop(caller.send(Ok(reply))));
             }
             failed => fail(jobs, &failed.err().unwrap_or_else(unreadable)),
         }
     }
 }
 
-fn fail<C>(jobs: &mut [Job<C>], error: &Error) {
+fn fail<C: Call>(jobs: &mut [Job<C>], error: &Error) {
     let callers = jobs.iter_mut().flat_map(|job| job.callers.drain(..));
     callers.for_each(|caller| drop(caller.send(Err(error.clone()))));
 }

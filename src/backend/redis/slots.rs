@@ -80,7 +80,7 @@ enum Operation {
     Abandon,
 }
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub(super) struct SlotCall {
     operation: Operation,
     key: Arc<str>,
@@ -89,7 +89,9 @@ pub(super) struct SlotCall {
     max_waiters: usize,
 }
 
-impl Queued for SlotCall {}
+impl Queued for SlotCall {
+    type Reply = Value;
+}
 
 impl Call for SlotCall {
     // A release has to reach Redis after its lease's other calls, and before the next request's.
@@ -128,6 +130,10 @@ impl Call for SlotCall {
                 server.lease.as_millis()
             ));
         }
+    }
+
+    fn read(_: &[Job<Self>], _: &Server, reply: Value) -> Option<Vec<Value>> {
+        reply.into_sequence().ok()
     }
 }
 

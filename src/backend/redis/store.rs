@@ -8,7 +8,6 @@ use tokio::runtime::Handle;
 use super::{
     Server,
     format::{Family, read_quota, write_quota},
-    refusals::Refusals,
     script::{self, unreadable},
 };
 use crate::{
@@ -21,7 +20,6 @@ use crate::{
 #[derive(Clone)]
 pub(super) struct RedisStore {
     pub(super) server: Arc<Server>,
-    pub(super) refusals: Arc<Refusals>,
     pub(super) unreadable: Arc<Once>,
 }
 
@@ -64,7 +62,7 @@ impl RedisStore {
             commands.arg(keys.len()).arg(keys).arg(change).arg(value);
             let mut replies =
                 script::STORE.call(&store.server.link, &key, &commands, deadline).await;
-            fingerprint.inspect(|key| store.refusals.forget(*key));
+            fingerprint.inspect(|key| store.server.refusals.forget(*key));
             let Value::BulkString(text) = replies.pop().ok_or_else(unreadable)?? else {
                 return Ok(None);
             };

@@ -170,15 +170,16 @@ impl Breaker {
         mut call: Pin<&mut impl Future<Output = Result<T, Error>>>,
     ) -> Result<T, Error> {
         // An answer that is there already needs no timer, and so no runtime.
-        let result = match poll_fn(|cx| Poll::Ready(call.as_mut().poll(cx))).await {
-            Poll::Ready(result) => result,
-            Poll::Pending => {
-                let started = Instant::now();
-                let result = within(started, self.deadline, call).await;
-                self.telemetry.backend_took(started);
-                result
-            }
-        };
+        if let Poll::Ready(result) = poll_fn(|cx| Poll::Ready(call.as_mut().poll(cx))).await {
+            return self.counted(result);
+        }
+        let started = Instant::now();
+        let result = within(started, self.deadline, call).await;
+        self.telemetry.backend_took(started);
+        self.counted(result)
+    }
+
+    fn counted<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
         if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
             self.telemetry.backend_failed();
         }

@@ -59,7 +59,7 @@ impl<'a> Booking<'a> {
                         claims[index].wants = claims[index].wants.max(Wants::Receipt);
                     }
                     let (step, attempt) = Attempt::start(&claims[index], waited);
-                    remote::ask_one(&mut claims[index], step).await;
+                    remote::ask_one(&mut claims[index], &step).await;
                     attempt.end(&mut claims[index], index)
                 }
                 Next::Sleep(index, since, _place) => {

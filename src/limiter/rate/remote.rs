@@ -37,7 +37,7 @@ pub(super) async fn ask_all(claims: &mut [Claim<'_>], mut answer: Answer) -> Ans
             part.iter_mut().for_each(|claim| claim.wants = claim.wants.max(Wants::Receipt));
         }
         if let [only] = part {
-            ask_one(only, only.step(charges)).await;
+            ask_one(only, &only.step(charges)).await;
         } else if !Box::pin(ask_together(part, charges)).await {
             // Each has a failure policy of its own, so they are asked in turn.
             may_join = false;
@@ -106,13 +106,13 @@ async fn ask_together(part: &mut [&mut Claim<'_>], charges: bool) -> bool {
 }
 
 /// Asks the claim's backend, or follows the failure policy.
-pub(super) async fn ask_one(claim: &mut Claim<'_>, step: Step) {
+pub(super) async fn ask_one(claim: &mut Claim<'_>, step: &Step) {
     let Claim { core, key, .. } = &*claim;
     refresh_for(core, key).await;
     let outcome = guard(core, Some(key), pin!(call(claim, step))).await;
     (claim.outcome, claim.answered_by) = match (outcome, &core.fallback, core.breaker.policy) {
         (Some(outcome), ..) => (outcome, Counter::Backend),
-        (None, Some(fallback), _) => (claim.ask_fallback(fallback, step), Counter::Fallback),
+        (None, Some(fallback), _) => (claim.ask_fallback(fallback, *step), Counter::Fallback),
         (None, None, OnFailure::Allow) => (Outcome::PASSED, Counter::Nobody),
         (None, None, _) => (Outcome::bare(Verdict::NotYet(RETRY_HINT)), Counter::Nobody),
     };
@@ -128,11 +128,12 @@ pub(super) async fn manage(core: &Arc<Core>, key: Key, op: Op) -> Result<Outcome
     }
     refresh_or_fail(&**core, &claim.key).await?;
     let step = Step { op, cost: 0, patience: Patience::NONE, wants: Wants::Budget };
-    core.breaker.in_time(pin!(call(&claim, step))).await
+    core.breaker.in_time(pin!(call(&claim, &step))).await
 }
 
-async fn call(claim: &Claim<'_>, step: Step) -> Result<Outcome, Error> {
-    let (request, sent) = (claim.request(step), claim.core.moment(claim.fingerprint));
-    let reply = claim.core.backend.decide(&request);
-    reply.await.inspect(|outcome| claim.core.learn(&request, sent, outcome))
+/// The request is made twice, so that the future need not hold it.
+async fn call(claim: &Claim<'_>, step: &Step) -> Result<Outcome, Error> {
+    let send = || claim.core.backend.decide(&claim.request(*step));
+    let sent = claim.core.moment(claim.fingerprint);
+    send().await.inspect(|outcome| claim.core.learn(&claim.request(*step), sent, outcome))
 }

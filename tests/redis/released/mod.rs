@@ -1,6 +1,7 @@
 //! A node of the last release and a new one share a Redis, as during a deploy.
 
 mod node;
+mod script;
 
 use std::process::Stdio;
 

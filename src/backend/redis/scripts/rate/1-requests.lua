@@ -46,43 +46,66 @@ local function read_quota(text)
   end
   steps[code] = true
   return {
-    code = code, name = name, count = count, period = period, tokens = count / common, per_token = period / common,
+    code = code, count = count, period = period, tokens = count / common, per_token = period / common,
     setting = setting, queue = name == 'bucket' and second,
   }
 end
 
--- Most of a batch has one text, so each is read once.
-local quotas, requests, last_key, settles = {}, {}, 0, false
+-- A gateway sends text and two keys for each counter. The crate adds the counter's `:more` key,
+-- and packs requests and replies (packed.rs), since reading text is a sixth of a lone call.
+local is_packed = (ARGV[2] or ''):byte() == 0
+local width = is_packed and 3 or 2
+
+-- Most of a batch is alike, so each argument is read once.
+local requests, last_key, settles = {}, 0, false
 for index = 2, #ARGV do
-  local text = ARGV[index]
-  local request = requests[text]
+  local argument = ARGV[index]
+  local request = requests[argument]
   if not request then
-    local counters, times, operation, cost, longest_wait, d, q, later_d, n, m, p, group, receipt, quota =
-      text:match('^(%d+) (%d+) (%a+) (%d+) (%d+) %-?(d?)(q?)(d?)(n?)(m?)(p?)g?(%d*)(%S*) (.*)$')
-    local is_request = operation == 'take' or operation == 'check'
-    local is_known = is_request or operation == 'overdraw' or operation == 'refund' or operation == 'fill'
-      or operation == 'peek' or operation == 'reset' or operation == 'probe'
-    quota = is_known and read_quota(quota)
-    if not quota then
-      return redis.error_reply('ERR weir: cannot read request ' .. (index - 1))
+    local counters, times, operation, cost, longest_wait, flags, quota
+    if is_packed then
+      local code, count, period, tokens, per_token, setting, queue
+      counters, times, cost, longest_wait, code, count, period, tokens, per_token, setting, queue, operation, flags =
+        unpack_struct('<xdddddddddddss', argument)
+      steps[code] = true
+      quota = {
+        code = code, count = count, period = period, tokens = tokens, per_token = per_token,
+        setting = setting >= 0 and setting, queue = queue >= 0 and queue,
+      }
+    else
+      counters, times, operation, cost, longest_wait, flags, quota =
+        argument:match('^(%d+) (%d+) (%a+) (%d+) (%d+) (%S+) (.*)$')
+      quota = operation and (' take check overdraw refund peek reset probe '):find(' ' .. operation .. ' ')
+        and read_quota(quota)
+      if not quota then
+        return redis.error_reply('ERR weir: cannot read request ' .. (index - 1))
+      end
+      counters, times, cost, longest_wait = counters + 0, times + 0, cost + 0, longest_wait + 0
     end
     request = {
-      counters = counters + 0, width = m == '' and 2 or 3, times = times + 0, operation = operation, cost = cost + 0,
-      longest_wait = longest_wait, wants_details = d ~= '' or later_d ~= '', in_queue_only = q ~= '',
-      is_now_only = n ~= '', is_packed = p ~= '', group = group ~= '' and group, receipt = receipt, quota = quota,
+      counters = counters, times = times, operation = operation, cost = cost, longest_wait = longest_wait,
+      quota = quota,
     }
-    requests[text], settles = request, settles or not is_request
+    if flags ~= '-' then
+      local letters, group, receipt = flags:match('^([-dqn]*)g?(%d*)(.*)$')
+      request.wants_details, request.in_queue_only = letters:find('d'), letters:find('q')
+      request.is_now_only, request.group, request.receipt = letters:find('n'), group ~= '' and group, receipt
+    end
+    requests[argument], settles = request, settles or not (operation == 'take' or operation == 'check')
   end
-  local first_key = last_key + 1
-  last_key = last_key + request.counters * request.width
+  last_key = last_key + request.counters * width
   if last_key > #KEYS then
     return redis.error_reply('ERR weir: too few keys for request ' .. (index - 1))
   end
-  for position = first_key + 1, last_key, request.width do
-    local stored = values[position]
-    if stored and quotas[stored] == nil then
-      quotas[stored] = read_quota(stored)
-    end
+end
+
+-- The quotas that keys have of their own, by their text.
+local quotas
+for position = 2, last_key, width do
+  local stored = values[position]
+  if stored then
+    quotas = quotas or {}
+    quotas[stored] = quotas[stored] or read_quota(stored)
   end
 end
 

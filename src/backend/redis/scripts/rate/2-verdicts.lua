@@ -12,12 +12,14 @@
 -- After a clock steps back, a key's time stands still, `lag` ahead, until the clock catches up.
 
 local GO, NOT_YET, NEVER = 0, 1, 2
-local replies = {}
+
+-- `PASSED` is the short reply to a request that goes at once.
+local replies, PASSED = {}, is_packed and '0' or 0
 
 -- The verdict on a cost that cannot go at once, its wait as the caller sees it, and whether it is
 -- one to charge. `least_wait` is false if the cost never fits.
 local function judge(request, quota, wait, lag, least_wait, has_room_to_wait)
-  local longest = math.min(request.longest_wait + 0, MAX_NANOS - 1)
+  local longest = math.min(request.longest_wait, MAX_NANOS - 1)
   if request.in_queue_only and (quota.queue or 0) == 0 then
     longest = 0
   end
@@ -32,25 +34,25 @@ local function judge(request, quota, wait, lag, least_wait, has_room_to_wait)
 end
 
 -- The last five are the receipt.
-local function full_reply(request, stored, verdict, wait, lag, remaining, retry_after, reset_after, a, b, c, d, e)
+local function full_reply(stored, verdict, wait, lag, remaining, retry_after, reset_after, a, b, c, d, e)
   if lag > 0 or retry_after > MAX_NANOS or reset_after > MAX_NANOS then
     retry_after = retry_after == 0 and 0 or math.min(retry_after + lag, MAX_NANOS)
     reset_after = reset_after == 0 and 0 or math.min(reset_after + lag, MAX_NANOS)
   end
-  if not request.is_packed then
+  if not is_packed then
     return { verdict, wait, remaining, retry_after, reset_after, stored or '', a, b, c, d, e }
   end
-  local packed = pack('<dddddddddd', verdict, wait, remaining, retry_after, reset_after, a, b, c, d, e)
-  return stored and packed .. stored or packed
+  return pack('<Bdddddddddds', 1, verdict, wait, remaining, retry_after, reset_after, a, b, c, d, e, stored or '')
 end
 
 -- The receipt of a refund, unless it is void under this quota.
 local receipt_of = settles and function(request, quota)
   local receipt = {}
-  for number in request.receipt:gmatch('%d+') do
+  for number in (request.receipt or ''):gmatch('%d+') do
     receipt[#receipt + 1] = number + 0
   end
   local is_same_pace = receipt[6] == quota.tokens and receipt[7] == quota.per_token
-  return is_same_pace and request.receipt:match('[^,]*$') == quota.name and receipt
+  local name = ({ 'bucket', 'pay-later', 'warm-up', 'fixed', 'sliding', 'calendar' })[quota.code]
+  return is_same_pace and request.receipt:match('[^,]*$') == name and receipt
 end
 

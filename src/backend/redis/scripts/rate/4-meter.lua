@@ -90,7 +90,7 @@ if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
       end
 
       if verdict == GO and wait == 0 and not (stored or request.wants_details) then
-        replies[reply] = 0
+        replies[reply] = PASSED
       else
         over_whole, over_part = whole - free_whole + unit, part - free_part
         if over_part < 0 then
@@ -101,7 +101,7 @@ if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
           remaining, retry_after = 0, time_to_drain(over_whole, over_part, tokens, size)
         end
         local is_charged = charge > 0 and operation == 'take' and 1 or 0
-        replies[reply] = full_reply(request, stored, verdict, wait, lag, remaining, retry_after,
+        replies[reply] = full_reply(stored, verdict, wait, lag, remaining, retry_after,
           time_to_drain(whole, part, tokens, size), seconds * is_charged, nanos * is_charged,
           old_whole * is_charged, old_part * is_charged, old_warmth * is_charged)
       end

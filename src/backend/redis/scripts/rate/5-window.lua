@@ -66,7 +66,7 @@ if steps[FIXED] or steps[CALENDAR] then
         used, is_changed = math.min(used + math.min(cost, MAX_COUNT), MAX_OWED), true
       elseif operation == 'fill' and cost > 0 and opens <= 0 and used < count then
         if used == 0 and not offset then
-          opens = math.min(0, math.max(request.longest_wait + 0, 1) - period)
+          opens = math.min(0, math.max(request.longest_wait, 1) - period)
         end
         used, is_changed = math.min(used + cost, count), true
       elseif operation == 'refund' and cost > 0 and used > 0 and not was_converted then
@@ -80,14 +80,14 @@ if steps[FIXED] or steps[CALENDAR] then
       end
 
       if verdict == GO and wait == 0 and not (stored or request.wants_details) then
-        replies[reply] = 0
+        replies[reply] = PASSED
       else
         local opens_seconds, opens_nanos = 0, 0
         if is_charged then
           opens_seconds, opens_nanos = time_after(seconds, nanos, opens)
         end
         local next_turn = used < count and opens or opens + period
-        replies[reply] = full_reply(request, stored, verdict, wait, lag, next_turn <= 0 and count - used or 0,
+        replies[reply] = full_reply(stored, verdict, wait, lag, next_turn <= 0 and count - used or 0,
           next_turn <= 0 and 0 or next_turn, used == 0 and 0 or opens + period, opens_seconds, opens_nanos, 0, 0, 0)
       end
     end

@@ -128,16 +128,16 @@ if steps[SLIDING] then
       elseif operation == 'overdraw' and cost > 0 then
         is_changed = charge(min(cost, MAX_COUNT), 0)
       elseif operation == 'fill' and min(cost, remaining(count)) > 0 then
-        is_changed = charge(min(cost, remaining(count)), min(0, max(request.longest_wait + 0, 1) - period))
+        is_changed = charge(min(cost, remaining(count)), min(0, max(request.longest_wait, 1) - period))
       elseif operation == 'refund' and cost > 0 and not was_converted then
         local receipt = receipt_of(request, quota)
         is_changed = (receipt and refund(cost, receipt)) or is_changed
       end
 
       if verdict == GO and wait == 0 and not (stored or request.wants_details) then
-        replies[reply] = 0
+        replies[reply] = PASSED
       else
-        replies[reply] = full_reply(request, stored, verdict, wait, lag, remaining(count), wait_for(1, count),
+        replies[reply] = full_reply(stored, verdict, wait, lag, remaining(count), wait_for(1, count),
           reset_after(), turn_seconds, turn_nanos, 0, 0, 0)
       end
     end

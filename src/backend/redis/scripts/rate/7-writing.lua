@@ -10,7 +10,7 @@ local function put(key, record, matters_for, only_if_new)
   local life_text = lives[life]
   if not life_text then
     -- Redis is slow to turn a Lua number into text, and takes no more than so many years.
-    life_text = ('%d'):format(math.max(1, math.min(math.floor(life), 100 * 365 * 86400)))
+    life_text = ('%d'):format(life < 1 and 1 or life < 3e9 and life or 3e9)
     lives[life] = life_text
   end
   if record == '' then

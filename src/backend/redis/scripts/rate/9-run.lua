@@ -4,10 +4,10 @@ local more
 
 -- Runs a request on `counters` counters from `first_key` on. Says whether the last went, or could.
 local function run(request, operation, first_key, counters, replied)
-  local width, times, goes, is_own, record, matters_for = request.width, request.times
+  local times, goes, is_own, record, matters_for = request.times
   for position = first_key, first_key + counters * width - 1, width do
     local key, cost, quota, stored = KEYS[position], request.cost, request.quota, values[position + 1]
-    local value, more_key, entries = written[key], width == 3 and KEYS[position + 2], false
+    local value, more_key, entries = written[key], is_packed and KEYS[position + 2], false
     if value == nil then
       value = values[position]
     end
@@ -45,7 +45,7 @@ local function run(request, operation, first_key, counters, replied)
     else
       goes, record = false, false
       for reply = replied + 1, replied + times do
-        replies[reply] = full_reply(request, stored, NEVER, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0)
+        replies[reply] = full_reply(stored, NEVER, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0)
       end
     end
     replied = replied + times
@@ -69,7 +69,7 @@ for index = 2, #ARGV do
   local counters, group = request.counters, request.group
   if not group then
     run(request, request.operation, position, counters, replied)
-    position, replied = position + counters * request.width, replied + counters * request.times
+    position, replied = position + counters * width, replied + counters * request.times
   end
   for counter = 1, group and counters or 0 do
     if counter < counters or (index < #ARGV and requests[ARGV[index + 1]].group == group) then
@@ -84,8 +84,8 @@ for index = 2, #ARGV do
       end
       looked_at_length, all_go = 0, true
     end
-    position, replied = position + request.width, replied + request.times
+    position, replied = position + width, replied + request.times
   end
 end
 
-return replies
+return is_packed and table.concat(replies) or replies
