@@ -113,6 +113,7 @@ mod manual {
         performance = "../docs/performance.md",
         proxies = "../docs/proxies.md",
         redis = "../docs/redis.md",
+        redis_format = "../docs/redis-format.md",
         responses = "../docs/responses.md",
         seckill = "../docs/seckill.md",
     );

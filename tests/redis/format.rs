@@ -116,7 +116,7 @@ async fn the_manuals_redis_cli_call_spends_the_same_budget() {
     let limiter = rate(&node(server.url()), "sku", "50/h");
     limiter.try_acquire_many(42, 48).await.unwrap();
 
-    let manual = include_str!("../../docs/redis.md");
+    let manual = include_str!("../../docs/redis-format.md");
     let call = manual.split("```sh\n").find(|block| block.starts_with("redis-cli EVAL")).unwrap();
     let call = call
         .split("```")

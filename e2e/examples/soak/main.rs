@@ -1,6 +1,6 @@
 //! Three nodes under load while Redis and the nodes fail, judged by what the clients see.
 //!
-//! Usage: `soak [SECONDS]`. It goes through every fault at least once, which takes about two minutes.
+//! Usage: `soak [SECONDS]`. It goes through every fault at least once, which takes over a minute.
 
 mod checks;
 mod faults;

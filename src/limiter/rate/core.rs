@@ -58,9 +58,6 @@ impl Core {
 
     /// Keeps what the backend has answered, for when it is down.
     pub(super) fn learn(&self, request: &RateRequest<'_>, sent: Moment, outcome: &Outcome) {
-        if outcome.is_repeated {
-            return;
-        }
         if self.has_store {
             let stored = outcome.budget.filter(|_| outcome.quota_is_stored);
             self.quotas.remember(Some(request.fingerprint), stored.map(|budget| budget.quota));

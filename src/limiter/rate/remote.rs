@@ -135,5 +135,9 @@ pub(super) async fn manage(core: &Arc<Core>, key: Key, op: Op) -> Result<Outcome
 async fn call(claim: &Claim<'_>, step: &Step) -> Result<Outcome, Error> {
     let send = || claim.core.backend.decide(&claim.request(*step));
     let sent = claim.core.moment(claim.fingerprint);
-    send().await.inspect(|outcome| claim.core.learn(&claim.request(*step), sent, outcome))
+    let reply = send().await;
+    if let Ok(outcome @ Outcome { is_repeated: false, .. }) = &reply {
+        claim.core.learn(&claim.request(*step), sent, outcome);
+    }
+    reply
 }
