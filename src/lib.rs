@@ -7,7 +7,7 @@
 //!
 //! let app: Router = Router::new()
 //!     .route("/", get(async || "hello"))
-//!     .layer(ConcurrencyLayer::global(100))
+//!     .layer(ConcurrencyLayer::adaptive())
 //!     .layer(RateLimitLayer::new(Rate::per_second(10), |req| req.client_ip()));
 //! ```
 //!
@@ -42,11 +42,12 @@ mod key;
 mod layer;
 mod limiter;
 mod name;
+mod priority;
 mod quota;
 mod refusal;
 mod sync;
 
-pub use algorithm::Budget;
+pub use algorithm::{Budget, adaptive::Ending};
 pub use backend::local::{LocalBackend, LocalBackendBuilder};
 pub use clock::{Clock, ManualClock};
 pub use error::{Error, ErrorKind};
@@ -63,6 +64,7 @@ pub use limiter::{
     concurrency::{ConcurrencyLimiter, ConcurrencyLimiterBuilder, Permit},
     rate::{Cancellation, RateLimiter, RateLimiterBuilder, Reservation},
 };
+pub use priority::Priority;
 pub use quota::{Quota, Rate};
 pub use refusal::{Reason, Refusal};
 
@@ -110,6 +112,7 @@ mod manual {
         keys = "../docs/keys.md",
         migrating = "../docs/migrating.md",
         observability = "../docs/observability.md",
+        overload = "../docs/overload.md",
         performance = "../docs/performance.md",
         proxies = "../docs/proxies.md",
         redis = "../docs/redis.md",

@@ -12,7 +12,8 @@ use loom::{
     thread::{self, JoinHandle},
 };
 use tower_weir::{
-    ConcurrencyLimiter, LocalBackend, ManualClock, Permit, Rate, RateLimiter, Reason, Refusal,
+    ConcurrencyLimiter, LocalBackend, ManualClock, Permit, Priority, Rate, RateLimiter, Reason,
+    Refusal,
 };
 
 const KEY: &str = "alice";
@@ -85,6 +86,65 @@ fn a_newcomer_cannot_take_the_slot_that_was_released_for_a_waiter() {
         assert!(try_acquire(&slots).is_none());
         assert!(waiter.join().unwrap().is_ok());
         release.join().unwrap();
+    });
+}
+
+#[test]
+fn no_lower_class_overtakes_a_woken_higher_one_as_the_limit_falls() {
+    model(|| {
+        let slots = slots(2);
+        let holders = [try_acquire(&slots), try_acquire(&slots)];
+        let low = queued(&slots.priority(Priority::Low));
+        let high = queued(&slots.priority(Priority::High).fair_by("paid"));
+        drop(holders);
+        block_on(slots.set_limit(1)).unwrap();
+        let low = spawn(|| {
+            let mut low = low;
+            (low.as_mut().now_or_never().is_none(), low)
+        });
+
+        let permit = block_on(high).unwrap();
+        let (had_to_wait, low) = low.join().unwrap();
+        assert!(had_to_wait);
+        drop(permit);
+        drop(block_on(low).unwrap());
+        assert_eq!(free_slots(&slots), 1);
+    });
+}
+
+#[test]
+fn a_waiter_that_is_put_out_as_its_turn_comes_leaves_nothing_behind() {
+    model(|| {
+        let slots =
+            ConcurrencyLimiter::builder("export", 1).backend(backend(1)).max_waiters(1).build();
+        let holder = try_acquire(&slots).unwrap();
+        let low = queued(&slots.priority(Priority::Low).fair_by("free"));
+        let low = spawn(|| block_on(low).is_ok());
+        let release = spawn(|| drop(holder));
+
+        let high = block_on(acquiring(&slots.priority(Priority::High))).is_ok();
+        assert!(low.join().unwrap() || high);
+        release.join().unwrap();
+        assert_eq!(free_slots(&slots), 1);
+    });
+}
+
+#[test]
+fn two_tenants_never_hold_more_than_an_adaptive_limit() {
+    model(|| {
+        let slots =
+            ConcurrencyLimiter::adaptive("export").between(1, 1).backend(backend(1)).build();
+        let inside = Arc::new(AtomicUsize::new(0));
+        let visit = |tenant: &'static str| {
+            let (slots, inside) = (slots.fair_by(tenant), Arc::clone(&inside));
+            spawn(move || {
+                let _permit = block_on(slots.acquire_within(KEY, Duration::MAX)).unwrap();
+                assert_eq!(inside.fetch_add(1, SeqCst), 0);
+                inside.fetch_sub(1, SeqCst);
+            })
+        };
+        [visit("a"), visit("b")].into_iter().for_each(|visit| visit.join().unwrap());
+        assert_eq!(free_slots(&slots), 1);
     });
 }
 

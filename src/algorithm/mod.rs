@@ -1,7 +1,8 @@
 //! The algorithms: pure steps with no clock, lock or I/O in them.
 //!
-//! `backend/redis/scripts` holds the same steps in Lua, and a seeded test holds the two equal.
+//! `backend/redis/scripts` holds the rates' steps in Lua, and a seeded test holds the two equal.
 
+pub(crate) mod adaptive;
 mod bucket;
 mod budget;
 mod encoding;

@@ -5,7 +5,10 @@ use std::{
     time::Duration,
 };
 
-use super::{Abilities, Reply, Store, local::LocalSlot};
+use super::{
+    Abilities, Reply, Store,
+    local::{LocalSlot, SeatedSlot},
+};
 use crate::{
     clock::Clock,
     key::{Fingerprint, Key},
@@ -96,24 +99,37 @@ pub trait Waiter: Send {
 
 /// A held slot, which is freed when this is dropped.
 pub struct Slot {
-    _guard: Guard,
+    guard: Guard,
 }
 
 #[expect(dead_code, reason = "held only to be dropped")]
 enum Guard {
     Local(LocalSlot),
+    Seated(SeatedSlot),
     Other(Box<dyn Send + Sync>),
 }
 
 impl Slot {
     /// Wraps a `guard` whose `Drop` frees the slot.
     pub fn new(guard: impl Send + Sync + 'static) -> Self {
-        Self { _guard: Guard::Other(Box::new(guard)) }
+        Self { guard: Guard::Other(Box::new(guard)) }
     }
 
     #[inline]
     pub(super) fn local(slot: LocalSlot) -> Self {
-        Self { _guard: Guard::Local(slot) }
+        Self { guard: Guard::Local(slot) }
+    }
+
+    pub(super) fn seated(slot: SeatedSlot) -> Self {
+        Self { guard: Guard::Seated(slot) }
+    }
+
+    pub(crate) fn as_seated(&self) -> Option<&SeatedSlot> {
+        if let Guard::Seated(slot) = &self.guard { Some(slot) } else { None }
+    }
+
+    pub(crate) fn as_seated_mut(&mut self) -> Option<&mut SeatedSlot> {
+        if let Guard::Seated(slot) = &mut self.guard { Some(slot) } else { None }
     }
 }
 

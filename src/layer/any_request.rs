@@ -1,7 +1,7 @@
 //! Limits around services that are not HTTP.
 
 use std::{
-    fmt,
+    fmt, mem,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, ready},
@@ -12,9 +12,9 @@ use pin_project_lite::pin_project;
 use tower::{BoxError, Service};
 use tower_layer::Layer;
 
-use super::held::{Held, Release, let_readiness_go};
+use super::held::{Held, Release, let_readiness_go, yield_once};
 use crate::{
-    algorithm::Patience,
+    algorithm::{Patience, adaptive::Ending},
     key::Key,
     limiter::{
         BoxFuture,
@@ -56,6 +56,9 @@ impl RateLimiter {
 impl ConcurrencyLimiter {
     /// A layer over a service of any request type, where each request holds a slot of `key` until
     /// its response is ready. A refused request fails with its [`Refusal`] as a boxed error.
+    ///
+    /// An adaptive limit leaves errors out, and takes a request that is dropped for a sign of
+    /// overload. So put a timeout outside this layer.
     pub fn layer<Request, K: Into<Key>>(
         &self,
         key: impl Fn(&Request) -> K + Send + Sync + 'static,
@@ -71,7 +74,8 @@ enum Limiter {
 }
 
 /// A limit around a service that need not be HTTP, from [`RateLimiter::layer`] or
-/// [`ConcurrencyLimiter::layer`]. Unless told to wait, it waits only in a quota's own queue.
+/// [`ConcurrencyLimiter::layer`]. Unless told to wait, it waits only in a quota's own queue, or
+/// in a short queue.
 #[must_use]
 pub struct AnyRequestLayer<Request> {
     limiter: Limiter,
@@ -118,10 +122,10 @@ impl<Request> AnyRequestLayer<Request> {
                 }
             }
             Limiter::Concurrency(limiter) => {
-                let longest_wait = self.longest_wait.unwrap_or_default();
+                let rank = limiter.rank_with(None, None);
                 limiter
-                    .enter_at_once(&key, longest_wait)
-                    .ok_or_else(|| limiter.enter_later(key, longest_wait))
+                    .enter_at_once(&key, rank, self.longest_wait)
+                    .ok_or_else(|| limiter.enter_later(key, rank, self.longest_wait))
             }
         }
     }
@@ -155,14 +159,15 @@ where
 
     fn call(&mut self, request: Request) -> Self::Future {
         let stage = match self.layer.decide((self.layer.key)(&request)) {
-            Ok(Ok(permit)) => Stage::Calling { future: self.inner.call(request), permit },
+            Ok(Ok(permit)) => Stage::calling(self.inner.call(request), permit),
             Ok(Err(refusal)) => {
                 let_readiness_go(&mut self.inner);
                 Stage::Refused { refusal }
             }
             Err(decision) => Stage::Waiting { held: Held::new(&mut self.inner, request, decision) },
         };
-        AnyRequestFuture { stage }
+        let yields = matches!(&self.layer.limiter, Limiter::Concurrency(it) if it.is_adaptive());
+        AnyRequestFuture { stage, yields }
     }
 }
 
@@ -176,6 +181,7 @@ pin_project! {
     {
         #[pin]
         stage: Stage<S, Request>,
+        yields: bool,
     }
 }
 
@@ -191,6 +197,13 @@ pin_project! {
     }
 }
 
+impl<S: Service<Request>, Request> Stage<S, Request> {
+    fn calling(future: S::Future, mut permit: Permit) -> Self {
+        permit.expect_answer();
+        Self::Calling { future, permit }
+    }
+}
+
 impl<S, Request> Future for AnyRequestFuture<S, Request>
 where
     S: Service<Request, Error: Into<BoxError>>,
@@ -198,11 +211,16 @@ where
     type Output = Result<S::Response, BoxError>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut stage = self.project().stage;
+        let this = self.project();
+        let mut stage = this.stage;
         loop {
             let next = match stage.as_mut().project() {
                 StageProjection::Calling { future, permit } => {
+                    if mem::take(this.yields) {
+                        return yield_once(cx);
+                    }
                     let result = ready!(future.poll(cx));
+                    permit.mark(if result.is_ok() { Ending::Success } else { Ending::Ignored });
                     *permit = Permit::UNCOUNTED;
                     return Poll::Ready(result.map_err(Into::into));
                 }
@@ -212,7 +230,7 @@ where
                 StageProjection::Waiting { held } => {
                     match ready!(held.poll::<Request>(cx)).map_err(Into::into)? {
                         Release::Call(service, request, permit) => {
-                            Stage::Calling { future: service.call(request), permit }
+                            Stage::calling(service.call(request), permit)
                         }
                         Release::Refuse(refusal) => Stage::Refused { refusal },
                     }

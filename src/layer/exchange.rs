@@ -12,15 +12,25 @@ use tower::Service;
 
 use super::{
     body::ResponseBody,
-    held::{Held, Release, let_readiness_go},
+    held::{Held, Release, let_readiness_go, yield_once},
     responder::Answer,
 };
 use crate::limiter::BoxFuture;
 
 /// What an admitted request carries along to its response.
-pub(super) trait Pass {
+pub(super) trait Pass: Sized {
     /// Carries nothing.
     const EMPTY: Self;
+
+    /// Whether to yield before the service's future is polled. It is true once at most.
+    #[inline(always)]
+    fn yields(&mut self) -> bool {
+        false
+    }
+
+    /// The service has given an error in place of a response.
+    #[inline(always)]
+    fn fail(self) {}
 
     fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>>;
 }
@@ -73,9 +83,18 @@ where
         let Stage::Calling { future, pass } = self.project() else {
             unreachable!("it was admitted")
         };
+        if pass.yields() {
+            return yield_once(cx);
+        }
         let result = ready!(future.poll(cx));
         let pass = mem::replace(pass, P::EMPTY);
-        Poll::Ready(result.map(|response| pass.finish(response)))
+        Poll::Ready(match result {
+            Ok(response) => Ok(pass.finish(response)),
+            Err(error) => {
+                pass.fail();
+                Err(error)
+            }
+        })
     }
 }
 

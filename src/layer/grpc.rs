@@ -15,6 +15,7 @@ const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 
 #[derive(Clone, Copy)]
 pub(super) enum Code {
+    DeadlineExceeded = 4,
     ResourceExhausted = 8,
     Internal = 13,
     Unavailable = 14,
@@ -27,6 +28,16 @@ pub(super) fn content_type(head: &Head) -> Option<&HeaderValue> {
     let (start, rest) = value.as_bytes().split_at_checked(GRPC.len())?;
     let is_grpc = start.eq_ignore_ascii_case(GRPC) && matches!(rest, [] | [b'+' | b';' | b'-', ..]);
     is_grpc.then_some(value)
+}
+
+/// The status in a response's head, which only one that failed at once has.
+pub(super) fn status(headers: &HeaderMap) -> Option<u64> {
+    read_number(headers, &STATUS)
+}
+
+/// gRPC's equals of 503 and 504.
+pub(super) fn means_overload(status: u64) -> bool {
+    [Code::Unavailable as u64, Code::DeadlineExceeded as u64].contains(&status)
 }
 
 /// A "trailers-only" response: the status is in the headers and there is no body.

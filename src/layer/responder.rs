@@ -31,11 +31,12 @@ type Custom = dyn Fn(&Refusal, &mut Head) -> Response<OwnBody> + Send + Sync;
 type Inspector = dyn Fn(&Refusal, &Key, &mut Head) + Send + Sync;
 
 /// In a request's extensions: a layer further out lists limiters in the response's headers, so it
-/// has to know which name a refusal has taken. Other refusals are spared the allocations.
+/// has to know which name a refusal has taken.
 #[derive(Clone)]
 pub(super) struct ListsNames;
 
-/// In the extensions of such a refusal.
+/// In the extensions of such a refusal, and of any that an adaptive limit further out might take for
+/// an answer of the service. A plain 429 is spared the allocations.
 #[derive(Clone)]
 pub(super) struct Refused(pub(super) Refusal);
 
@@ -76,7 +77,7 @@ impl Responder {
             (None, None) => problem(status, refusal.reason().describe(), Some(refusal.limiter())),
         };
         add_retry_after(&mut response, refusal);
-        if head.extensions.get::<ListsNames>().is_some() {
+        if !response.status().is_client_error() || head.extensions.get::<ListsNames>().is_some() {
             response.extensions_mut().insert(Refused(refusal.clone()));
         }
         Box::new(response)

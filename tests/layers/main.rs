@@ -4,6 +4,7 @@
 #[path = "../support/log.rs"]
 mod log;
 
+mod adaptive;
 mod addresses;
 mod any_request;
 mod charges;

@@ -18,7 +18,7 @@ use crate::{at_once, seeds};
 const MAX_WAITERS: usize = 6;
 
 #[derive(Default)]
-struct Alarm(AtomicBool);
+pub struct Alarm(pub AtomicBool);
 
 impl Wake for Alarm {
     fn wake(self: Arc<Self>) {

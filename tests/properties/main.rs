@@ -15,6 +15,7 @@ mod concurrency;
 mod edges;
 mod history;
 mod player;
+mod ranking;
 mod rate;
 mod rules;
 mod state;

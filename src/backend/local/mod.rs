@@ -8,7 +8,7 @@ mod table;
 use std::{fmt, sync::Arc};
 
 pub(super) use semaphore::LocalSlot;
-pub(crate) use semaphore::Semaphores;
+pub(crate) use semaphore::{Applicant, Gauge, OWN_LEVEL, Rank, SeatedSlot, Semaphores};
 pub(crate) use table::{Growth, Table};
 
 use super::{
@@ -93,7 +93,7 @@ impl RateBackend for LocalBackend {
 impl ConcurrencyBackend for LocalBackend {
     fn enter(&self, request: &SlotRequest<'_>) -> Reply<Entry> {
         let SlotRequest { fingerprint, limit, max_waiters, .. } = *request;
-        Reply::ready(Ok(self.semaphores.enter(fingerprint, limit, max_waiters)))
+        Reply::ready(Ok(self.semaphores.enter(fingerprint.into(), limit, max_waiters)))
     }
 
     fn clock(&self) -> Clock {

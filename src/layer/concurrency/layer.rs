@@ -1,12 +1,16 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use http::{Response, StatusCode};
+use http::{Response, StatusCode, response::Parts};
 use http_body::Body;
 use tower::BoxError;
 
-use super::policy::{Holding, LayerPolicy};
+use super::{
+    judge::Judge,
+    policy::{Holding, LayerPolicy},
+};
 use crate::{
+    algorithm::adaptive::Ending,
     key::Key,
     layer::{
         head::Head,
@@ -15,13 +19,15 @@ use crate::{
         service::layer_service,
     },
     limiter::concurrency::ConcurrencyLimiter,
+    priority::Priority,
     refusal::Refusal,
 };
 
 /// Limits how many requests an HTTP service handles at once. A request that finds no slot gets a
 /// 503, or waits if told to.
 ///
-/// A request holds its slot until its response body has been sent or dropped, so streams count.
+/// If you do not know the right limit, use [`adaptive`](Self::adaptive). Under a fixed one, a request
+/// holds its slot until its response body has been sent or dropped, so streams count.
 /// An error, a panic or a disconnect frees it too. Work that outlives the response, such as a
 /// WebSocket, needs [`expose_permit`](Self::expose_permit).
 ///
@@ -53,6 +59,26 @@ impl ConcurrencyLayer {
         Self::selecting(limiter, Selector::default())
     }
 
+    /// One limit for all requests, which finds its own level: the most that the service handles at
+    /// once without getting slower. Other requests wait briefly, and then get a 503. A request holds
+    /// its slot until its response's head.
+    ///
+    /// It is named `adaptive`. For another name, bounds, a dry run or a level for each key, make a
+    /// [`ConcurrencyLimiter::adaptive`] and give it to [`global`](Self::global) or [`new`](Self::new).
+    ///
+    /// ```
+    /// use axum::{Router, routing::get};
+    /// use tower_weir::{ConcurrencyLayer, Priority};
+    ///
+    /// let shield = ConcurrencyLayer::adaptive()
+    ///     .priority(|req| if req.uri.path() == "/pay" { Priority::High } else { Priority::Normal })
+    ///     .fair_by(|req| req.header("tenant"));
+    /// let app: Router = Router::new().route("/pay", get(async || "paid")).layer(shield);
+    /// ```
+    pub fn adaptive() -> Self {
+        Self::global(ConcurrencyLimiter::adaptive("adaptive").build())
+    }
+
     fn selecting(limiter: impl IntoConcurrencyLimiter, selector: Selector) -> Self {
         let limiter = match limiter.given() {
             Given::Limiter(limiter) => limiter,
@@ -67,9 +93,59 @@ impl ConcurrencyLayer {
         self.wait_up_to(Duration::MAX)
     }
 
-    /// Makes a request wait for a slot, and refuses it after `longest`.
+    /// Makes a request wait for a slot, and refuses it after `longest`. That replaces the bound of a
+    /// short queue, which an adaptive limit has.
     pub fn wait_up_to(self, longest: Duration) -> Self {
-        self.with(|policy| policy.longest_wait = longest)
+        self.with(|policy| policy.longest_wait = Some(longest))
+    }
+
+    /// Among the requests that wait, a higher priority goes first, and a full queue gives up a lower
+    /// one for it. So a fixed limit needs to be told to wait as well. Do not let clients choose theirs.
+    ///
+    /// # Panics
+    ///
+    /// If the slots are not kept in this process.
+    #[track_caller]
+    pub fn priority(
+        self,
+        priority: impl Fn(&mut Head) -> Priority + Send + Sync + 'static,
+    ) -> Self {
+        self.0.limiter.assert_ranks("priority");
+        self.with(|policy| policy.priority = Some(Arc::new(priority)))
+    }
+
+    /// Among waiters of one priority, the `tenant` that holds fewest slots goes first, and a full
+    /// queue gives up a waiter of the one that has most. Requests with no tenant are one tenant.
+    ///
+    /// # Panics
+    ///
+    /// If the slots are not kept in this process.
+    #[track_caller]
+    pub fn fair_by<K: Into<Key>>(
+        self,
+        tenant: impl Fn(&mut Head) -> Option<K> + Send + Sync + 'static,
+    ) -> Self {
+        self.0.limiter.assert_ranks("fair_by");
+        self.with(|policy| policy.tenant = Some(Arc::new(move |head| tenant(head).map(K::into))))
+    }
+
+    /// Says what a response tells an adaptive limit. Where `classify` gives `None`, 503 and 504 and
+    /// gRPC's equals are [`Ending::Overload`]; other errors and this crate's own refusals are
+    /// [`Ending::Ignored`].
+    ///
+    /// # Panics
+    ///
+    /// If the limit is fixed.
+    #[track_caller]
+    pub fn classify(
+        self,
+        classify: impl Fn(&Parts) -> Option<Ending> + Send + Sync + 'static,
+    ) -> Self {
+        assert!(
+            self.0.judge.is_some(),
+            "`classify` is for an adaptive limit, and this one is fixed"
+        );
+        self.with(|policy| policy.judge = Some(Arc::new(Judge(Some(Arc::new(classify))))))
     }
 
     /// The status of a refusal: 503 unless told. A backend that is down gives 503 regardless.
@@ -115,7 +191,7 @@ impl ConcurrencyLayer {
     }
 
     fn with(mut self, change: impl FnOnce(&mut LayerPolicy)) -> Self {
-        change(Arc::make_mut(&mut self.0));
+        Arc::make_mut(&mut self.0).change(change);
         self
     }
 }

@@ -1,5 +1,6 @@
 //! The layer for concurrency limits.
 
+mod judge;
 mod layer;
 mod policy;
 mod shared_permit;

@@ -1,32 +1,41 @@
 //! What a concurrency layer does with a request.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, mem, sync::Arc, time::Duration};
 
 use http::{Request, Response};
 use tower::Service;
 
-use super::shared_permit::expose;
+use super::{judge::Judge, shared_permit::expose};
 use crate::{
+    algorithm::adaptive::Ending,
+    backend::local::Rank,
     key::Key,
     layer::{
         body::ResponseBody,
         exchange::{Decision, Exchange, Pass},
         head::Head,
         responder::{Answer, Responder},
-        selector::{Selection, Selector},
+        selector::{Extractor, Selection, Selector},
         warnings::{Warnings, Watch},
     },
     limiter::concurrency::{ConcurrencyLimiter, Permit},
+    priority::Priority,
     refusal::{Reason, Refusal},
 };
 
 #[derive(Clone)]
 pub(super) struct LayerPolicy {
-    limiter: ConcurrencyLimiter,
+    pub(super) limiter: ConcurrencyLimiter,
     pub(super) selector: Selector,
-    pub(super) longest_wait: Duration,
+    pub(super) priority: Option<Extractor<Priority>>,
+    pub(super) tenant: Option<Extractor<Option<Key>>>,
+    /// For an adaptive limit.
+    pub(super) judge: Option<Arc<Judge>>,
+    pub(super) longest_wait: Option<Duration>,
     pub(super) responder: Responder,
     pub(super) exposes_permit: bool,
+    /// A free slot can be taken without a look at the request.
+    is_plain: bool,
     warnings: Arc<Warnings>,
 }
 
@@ -34,18 +43,34 @@ pub(super) struct LayerPolicy {
 pub(super) struct Holding {
     permit: Permit,
     watch: Watch,
+    /// For an adaptive limit, with whether it has still to yield.
+    judge: Option<(Arc<Judge>, bool)>,
 }
 
 impl LayerPolicy {
     pub(super) fn new(limiter: ConcurrencyLimiter, selector: Selector) -> Self {
-        Self {
+        let mut policy = Self {
             warnings: Warnings::new(limiter.name().into()),
+            judge: limiter.is_adaptive().then(Arc::default),
             limiter,
             selector,
-            longest_wait: Duration::ZERO,
+            priority: None,
+            tenant: None,
+            longest_wait: None,
             responder: Responder::default(),
             exposes_permit: false,
-        }
+            is_plain: false,
+        };
+        policy.change(|_| {});
+        policy
+    }
+
+    pub(super) fn change(&mut self, change: impl FnOnce(&mut Self)) {
+        change(self);
+        self.is_plain = self.selector.is_global()
+            && self.limiter.is_plain()
+            && !self.exposes_permit
+            && self.tenant.is_none();
     }
 
     #[inline(always)]
@@ -54,12 +79,11 @@ impl LayerPolicy {
         inner: &mut S,
         request: Request<B>,
     ) -> Exchange<S, B, Holding> {
-        if self.selector.is_global()
-            && !self.exposes_permit
+        if self.is_plain
             && let Some(permit) = self.limiter.take_shared_slot()
         {
             let watch = self.warnings.watch(request.method(), false);
-            return Exchange::calling(inner.call(request), Holding { permit, watch });
+            return Exchange::calling(inner.call(request), Holding { permit, watch, judge: None });
         }
         self.decide(inner, request)
     }
@@ -73,15 +97,17 @@ impl LayerPolicy {
         let (parts, body) = request.into_parts();
         let (mut head, mut key) = (Head::from(parts), Key::SHARED);
         let selection = self.selector.select(&mut head, &mut key);
+        let rank =
+            if selection == Selection::Count { self.rank(&mut head) } else { Rank::default() };
         if let Some(mistake) = head.mistake.get() {
             return Exchange::answer(inner, self.responder.report(mistake, &head));
         }
         let decision = match selection {
             Selection::Skip => Ok(Permit::UNCOUNTED),
             Selection::RefuseMissing => self.limiter.refuse(Reason::MissingKey),
-            Selection::Count => match self.limiter.enter_at_once(&key, self.longest_wait) {
+            Selection::Count => match self.limiter.enter_at_once(&key, rank, self.longest_wait) {
                 Some(decision) => decision,
-                None => return Exchange::wait(inner, body, self.decide_later(key, head)),
+                None => return Exchange::wait(inner, body, self.decide_later(key, rank, head)),
             },
         };
         match self.act_on(decision, &key, &mut head) {
@@ -92,8 +118,14 @@ impl LayerPolicy {
         }
     }
 
-    fn decide_later(self: &Arc<Self>, key: Key, mut head: Head) -> Decision<Holding> {
-        let entry = self.limiter.enter_later(key.clone(), self.longest_wait);
+    fn rank(&self, head: &mut Head) -> Rank {
+        let priority = self.priority.as_ref().map(|priority| priority(head));
+        let tenant = self.tenant.as_ref().and_then(|tenant| tenant(head));
+        self.limiter.rank_with(priority, tenant.as_ref())
+    }
+
+    fn decide_later(self: &Arc<Self>, key: Key, rank: Rank, mut head: Head) -> Decision<Holding> {
+        let entry = self.limiter.enter_later(key.clone(), rank, self.longest_wait);
         let policy = Arc::clone(self);
         Box::pin(async move {
             let holding = policy.act_on(entry.await, &key, &mut head)?;
@@ -109,10 +141,14 @@ impl LayerPolicy {
         head: &mut Head,
     ) -> Result<Holding, Answer> {
         let mut permit = decision.map_err(|refusal| self.responder.refuse(&refusal, key, head))?;
+        let judge = self.judge.as_ref().filter(|_| permit.is_counted()).map(|judge| {
+            permit.expect_answer();
+            (Arc::clone(judge), true)
+        });
         if self.exposes_permit {
             permit = expose(permit, &mut head.parts.extensions);
         }
-        Ok(Holding { permit, watch: self.warnings.watch(&head.method, head.is_unrouted) })
+        Ok(Holding { permit, watch: self.warnings.watch(&head.method, head.is_unrouted), judge })
     }
 }
 
@@ -123,13 +159,39 @@ impl fmt::Debug for LayerPolicy {
 }
 
 impl Pass for Holding {
-    const EMPTY: Self = Self { permit: Permit::UNCOUNTED, watch: Watch::NONE };
+    const EMPTY: Self = Self { permit: Permit::UNCOUNTED, watch: Watch::NONE, judge: None };
+
+    #[inline(always)]
+    fn yields(&mut self) -> bool {
+        self.judge.as_mut().is_some_and(|(_, yields)| mem::take(yields))
+    }
+
+    fn fail(mut self) {
+        self.permit.mark(Ending::Ignored);
+    }
 
     #[inline(always)]
     fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
-        let (parts, body) = response.into_parts();
-        self.watch.check_upgrade(parts.status, &self.permit);
-        self.watch.check_nesting(parts.status);
-        Response::from_parts(parts, ResponseBody::holding(body, self.permit))
+        let (Self { permit, watch, judge }, (parts, body)) = (self, response.into_parts());
+        if let Some((judge, _)) = judge {
+            return finish_adaptive(permit, watch, &judge, Response::from_parts(parts, body));
+        }
+        watch.check_upgrade(parts.status, &permit);
+        watch.check_nesting(parts.status);
+        Response::from_parts(parts, ResponseBody::holding(body, permit))
     }
+}
+
+/// The slot ends here, so that streams and slow readers do not set the limit.
+#[inline(never)]
+fn finish_adaptive<B>(
+    mut permit: Permit,
+    watch: Watch,
+    judge: &Judge,
+    response: Response<B>,
+) -> Response<ResponseBody<B>> {
+    let (parts, body) = response.into_parts();
+    permit.mark(judge.ending(&parts));
+    watch.check_nesting(parts.status);
+    Response::from_parts(parts, ResponseBody::holding(body, Permit::UNCOUNTED))
 }

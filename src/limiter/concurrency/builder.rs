@@ -1,10 +1,10 @@
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, ops::RangeInclusive, sync::Arc, time::Duration};
 
 use super::{ConcurrencyLimiter, core::Core};
 use crate::{
     backend::{
         ConcurrencyBackend,
-        local::{LocalBackend, Semaphores},
+        local::{Gauge, LocalBackend, OWN_LEVEL, Rank, Semaphores},
     },
     error::Error,
     key::Key,
@@ -17,19 +17,47 @@ use crate::{
     name::Name,
 };
 
+/// The bounds of an adaptive limit, unless told.
+const WIDEST_BOUNDS: RangeInclusive<usize> = 1..=1_000_000;
+
 /// Sets up a [`ConcurrencyLimiter`].
 #[derive(Clone)]
 #[must_use]
 pub struct ConcurrencyLimiterBuilder {
     options: Options,
-    limit: usize,
+    /// `None` if it is adaptive.
+    limit: Option<usize>,
+    bounds: Option<RangeInclusive<usize>>,
+    has_short_queue: bool,
     max_wait: Duration,
     backend: Option<Arc<dyn ConcurrencyBackend>>,
 }
 
 impl ConcurrencyLimiterBuilder {
-    pub(super) fn new(name: String, limit: usize) -> Self {
-        Self { options: Options::new(name), limit, max_wait: Duration::MAX, backend: None }
+    pub(super) fn new(name: String, limit: Option<usize>) -> Self {
+        Self {
+            options: Options::new(name),
+            limit,
+            bounds: None,
+            has_short_queue: limit.is_none(),
+            max_wait: Duration::MAX,
+            backend: None,
+        }
+    }
+
+    /// Keeps an [adaptive](ConcurrencyLimiter::adaptive) limit from `least` to `most`, both included:
+    /// from 1 to a million unless told.
+    pub fn between(mut self, least: usize, most: usize) -> Self {
+        self.bounds = Some(least..=most);
+        self
+    }
+
+    /// Gives a fixed limit the queue of an adaptive one. A request then waits for twice the mean
+    /// time in a slot, or 100 ms if that is more, unless it is told how long. Once the queue backs
+    /// up the newest go first, since their clients are the likeliest to be there still.
+    pub fn short_queue(mut self) -> Self {
+        self.has_short_queue = true;
+        self
     }
 
     /// Where the slots are kept: in a new [`LocalBackend`] unless told. Limiters of one name on
@@ -58,21 +86,42 @@ impl ConcurrencyLimiterBuilder {
     /// # Errors
     ///
     /// If the name is not 1 to 128 printable ASCII characters, or the deadline or `share_of` is
-    /// zero.
+    /// zero. If the bounds are not within 1 to a million and in order, or the limit is fixed. If it
+    /// is adaptive or has a short queue, and its backend is not a [`LocalBackend`].
     pub fn try_build(self) -> Result<ConcurrencyLimiter, Error> {
-        let Self { options, limit, max_wait, backend } = self;
+        let bounds = self.checked_bounds()?;
+        let Self { options, limit, has_short_queue, max_wait, backend, .. } = self;
         let name = Name::new(options.name.clone())?;
         // The rate table goes unused, so it is as small as can be.
         let backend =
             backend.unwrap_or_else(|| Arc::new(LocalBackend::builder().max_keys(1).build()));
         let (local, telemetry) =
             (backend.abilities().semaphores.cloned(), Telemetry::new(&name, options.dry_run));
-        Ok(ConcurrencyLimiter(Arc::new(Core {
+        if has_short_queue && local.is_none() {
+            return Err(Error::config(
+                "an adaptive limit and a short queue belong to one process; leave the backend out",
+            ));
+        }
+        let gauge = has_short_queue.then(|| {
+            let (telemetry, is_adaptive) = (telemetry.clone(), limit.is_none());
+            let report = move |moved| {
+                if is_adaptive {
+                    telemetry.limit_moved(moved);
+                }
+            };
+            Arc::new(Gauge { bounds, clock: backend.clock(), report: Box::new(report) })
+        });
+        let core = Core {
+            gauge,
+            is_adaptive: limit.is_none(),
             shared_key: name.fingerprint(&Key::SHARED),
             is_local: local.is_some(),
             semaphores: local.unwrap_or_else(Semaphores::new),
             clock: backend.clock(),
-            limits: Settings::new(limit),
+            limits: Settings::new(
+                limit
+                    .map_or(OWN_LEVEL, |limit| limit.min(OWN_LEVEL - usize::from(has_short_queue))),
+            ),
             breaker: Breaker::new(&options, telemetry.clone())?,
             nodes: options.nodes,
             unrecorded: Default::default(),
@@ -81,7 +130,21 @@ impl ConcurrencyLimiterBuilder {
             name,
             backend,
             telemetry,
-        })))
+        };
+        Ok(ConcurrencyLimiter { core: Arc::new(core), rank: Rank::default() })
+    }
+
+    fn checked_bounds(&self) -> Result<RangeInclusive<usize>, Error> {
+        let Some(bounds) = self.bounds.clone() else { return Ok(WIDEST_BOUNDS) };
+        let (least, most) = (bounds.start(), bounds.end());
+        let fix = if self.limit.is_some() {
+            "a fixed limit has no bounds; start from ConcurrencyLimiter::adaptive"
+        } else if bounds.is_empty() || ![least, most].iter().all(|it| WIDEST_BOUNDS.contains(it)) {
+            "use two numbers from 1 to 1000000, the smaller one first"
+        } else {
+            return Ok(bounds);
+        };
+        Err(Error::config(format!("invalid bounds between({least}, {most}): {fix}")))
     }
 }
 
@@ -89,6 +152,7 @@ impl fmt::Debug for ConcurrencyLimiterBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ConcurrencyLimiterBuilder")
             .field("limit", &self.limit)
+            .field("bounds", &self.bounds)
             .field("max_wait", &self.max_wait)
             .field("options", &self.options)
             .finish_non_exhaustive()

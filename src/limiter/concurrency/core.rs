@@ -4,7 +4,10 @@ use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
 
 use super::{outage::Unrecorded, permit::Permit};
 use crate::{
-    backend::{ConcurrencyBackend, Entry, Reply, Slot, SlotRequest, Waiter, local::Semaphores},
+    backend::{
+        ConcurrencyBackend, Entry, Reply, Slot, SlotRequest, Waiter,
+        local::{Applicant, Gauge, Rank, Semaphores},
+    },
     clock::{Clock, nanos},
     key::{Fingerprint, Key},
     limiter::{
@@ -20,6 +23,9 @@ use crate::{
 /// How often a waiter looks whether another node has changed the limit.
 const WATCH_INTERVAL: Duration = Duration::from_millis(300);
 
+/// In a short queue, a request waits for so many latencies, or for so long if that is more.
+const SHORT_WAIT: (u32, Duration) = (2, Duration::from_millis(100));
+
 pub(super) struct Core {
     pub(super) name: Name,
     /// Of [`Key::SHARED`].
@@ -28,6 +34,9 @@ pub(super) struct Core {
     pub(super) is_local: bool,
     /// The backend's own if it is the default one, and otherwise those for [`OnFailure::Local`].
     pub(super) semaphores: Semaphores,
+    /// For a short queue, which an adaptive limit has too.
+    pub(super) gauge: Option<Arc<Gauge>>,
+    pub(super) is_adaptive: bool,
     pub(super) clock: Clock,
     pub(super) limits: Settings<usize>,
     pub(super) breaker: Breaker,
@@ -44,6 +53,7 @@ struct Attempt<'a> {
     core: &'a Arc<Core>,
     key: &'a Key,
     fingerprint: Fingerprint,
+    rank: Rank,
     max_waiters: usize,
     /// Its place is in `semaphores`, not in a remote backend.
     is_local: bool,
@@ -54,41 +64,78 @@ struct Attempt<'a> {
 }
 
 impl Core {
+    /// Whether a slot is no more than a count in this process.
+    pub(super) fn is_plain(&self, rank: Rank) -> bool {
+        self.is_local && self.gauge.is_none() && rank.tenant.is_none()
+    }
+
+    /// Only where it [`is_plain`](Self::is_plain).
     #[inline(always)]
-    pub(super) fn take_free_slot(&self, fingerprint: Fingerprint) -> Option<Permit> {
-        if !self.is_local {
-            return None;
-        }
+    pub(super) fn take_plain_slot(&self, fingerprint: Fingerprint) -> Option<Permit> {
         let slot = self.semaphores.try_enter(fingerprint, self.limits.copy(Some(fingerprint)))?;
         self.telemetry.admitted();
         Some(self.permit(slot))
     }
 
+    /// With no `longest_wait`, it waits only in a short queue.
     pub(super) fn enter_at_once(
         &self,
         key: &Key,
-        longest_wait: Duration,
+        rank: Rank,
+        longest_wait: Option<Duration>,
     ) -> Option<Result<Permit, Refusal>> {
-        let fingerprint = self.name.fingerprint(key);
-        if let Some(permit) = self.take_free_slot(fingerprint) {
-            return Some(Ok(permit));
+        if !self.is_local {
+            return None;
         }
-        (self.is_local && longest_wait.min(self.max_wait).is_zero()).then(|| {
-            let is_closed = self.limits.copy(Some(fingerprint)) == 0;
+        let key = self.name.fingerprint(key);
+        if self.is_plain(rank) {
+            if let Some(permit) = self.take_plain_slot(key) {
+                return Some(Ok(permit));
+            }
+        } else if let Entry::Held(slot) =
+            self.semaphores.enter(self.applicant(key, rank), self.limits.copy(Some(key)), 0)
+        {
+            self.telemetry.admitted();
+            return Some(Ok(self.permit(slot)));
+        }
+        let waits = longest_wait.map_or(self.gauge.is_some(), |longest| !longest.is_zero());
+        (!waits || self.max_wait.is_zero()).then(|| {
+            let is_closed = self.limits.copy(Some(key)) == 0;
             self.refuse(if is_closed { Reason::Closed } else { Reason::Busy })
         })
+    }
+
+    fn applicant(&self, key: Fingerprint, rank: Rank) -> Applicant<'_> {
+        Applicant { key, rank, gauge: self.gauge.as_ref() }
+    }
+
+    fn own_wait(&self, key: Fingerprint) -> Duration {
+        let (latencies, shortest) = SHORT_WAIT;
+        match self.gauge {
+            Some(_) => self
+                .semaphores
+                .latency(key)
+                .unwrap_or_default()
+                .saturating_mul(latencies)
+                .max(shortest),
+            None => Duration::ZERO,
+        }
     }
 
     pub(super) async fn enter(
         self: &Arc<Self>,
         key: &Key,
-        longest_wait: Duration,
+        rank: Rank,
+        longest_wait: Option<Duration>,
     ) -> Result<Permit, Refusal> {
-        let longest_wait = longest_wait.min(self.max_wait);
+        let fingerprint = self.name.fingerprint(key);
+        let longest_wait =
+            longest_wait.unwrap_or_else(|| self.own_wait(fingerprint)).min(self.max_wait);
         let mut attempt = Attempt {
             core: self,
             key,
-            fingerprint: self.name.fingerprint(key),
+            fingerprint,
+            rank,
             max_waiters: if longest_wait.is_zero() { 0 } else { self.max_waiters },
             is_local: self.is_local,
             is_in_outage: false,
@@ -178,7 +225,11 @@ impl<'a> Attempt<'a> {
         let limit = if core.is_local { self.limit } else { core.share(self.limit) };
         let entry = match place {
             Some(waiter) => waiter.try_enter(limit).await.ok()?,
-            None => core.semaphores.enter(self.fingerprint, limit, self.max_waiters),
+            None => core.semaphores.enter(
+                core.applicant(self.fingerprint, self.rank),
+                limit,
+                self.max_waiters,
+            ),
         };
         Some(match entry {
             Entry::Held(slot) if !core.is_local => Entry::Held(core.count_later(key, slot)),

@@ -1,13 +1,20 @@
 //! Changing a limiter's limits while it runs.
 
 use super::ConcurrencyLimiter;
-use crate::{backend::Change, error::Error, key::Key};
+use crate::{
+    algorithm::adaptive::Level,
+    backend::{Change, local::OWN_LEVEL},
+    error::Error,
+    key::Key,
+};
 
 /// # Changing limits
 ///
 /// A key has the first of these that exists: the limit set for it, the one set for the limiter, and
 /// the one it was built with. A higher limit lets waiters in at once. A lower one takes no permit
 /// away: nobody enters until the holders are fewer than it. A limit of zero refuses the waiters.
+///
+/// A limit that is set pins an adaptive one, until it is cleared.
 ///
 /// With Redis the limits are kept there: a change reaches every node within a second, and outlives
 /// the nodes. Each of these methods gives an error if the backend fails. The change may or may not
@@ -39,10 +46,22 @@ impl ConcurrencyLimiter {
         Ok(self.change(Some(key.into()), Change::SetIfAbsent(limit)).await?.is_none())
     }
 
-    /// The limit for all keys: the one that was set, or else the built-in one. Cancelling it has
-    /// no effect.
+    /// The limit for all keys: the one that was set, or else the built-in one, or else the one that
+    /// an adaptive limiter has found for [`Key::SHARED`]. Cancelling it has no effect.
     pub async fn limit(&self) -> Result<usize, Error> {
-        Ok(self.change(None, Change::Read).await?.unwrap_or(*self.0.limits.built_in()))
+        let limit = self.change(None, Change::Read).await?;
+        Ok(self.or_level(limit.unwrap_or(*self.core.limits.built_in()), &Key::SHARED))
+    }
+
+    /// The limit that this key has now, whether it was set, built in or found by an adaptive
+    /// limiter. Cancelling it has no effect.
+    pub async fn limit_in_force(&self, key: impl Into<Key>) -> Result<usize, Error> {
+        let key = key.into();
+        let set = match self.limit_for(key.clone()).await? {
+            None => self.change(None, Change::Read).await?,
+            own => own,
+        };
+        Ok(self.or_level(set.unwrap_or(*self.core.limits.built_in()), &key))
     }
 
     /// The limit that was set for this key, if any. Cancelling it has no effect.
@@ -62,12 +81,27 @@ impl ConcurrencyLimiter {
         self.change(Some(key.into()), Change::Clear).await.map(drop)
     }
 
+    fn or_level(&self, limit: usize, key: &Key) -> usize {
+        let Some(gauge) = self.core.gauge.as_ref().filter(|_| limit == OWN_LEVEL) else {
+            return limit;
+        };
+        let found = self.core.semaphores.level(self.core.name.fingerprint(key));
+        found.unwrap_or_else(|| Level::new(&gauge.bounds, 0).limit())
+    }
+
     async fn change(
         &self,
         key: Option<Key>,
         change: Change<usize>,
     ) -> Result<Option<usize>, Error> {
-        let core = &self.0;
+        let core = &self.core;
+        let change = match change {
+            Change::Set(OWN_LEVEL) if core.gauge.is_some() => Change::Set(OWN_LEVEL - 1),
+            Change::SetIfAbsent(OWN_LEVEL) if core.gauge.is_some() => {
+                Change::SetIfAbsent(OWN_LEVEL - 1)
+            }
+            change => change,
+        };
         core.limits.update(core.backend.limits(), &core.breaker, &core.name, key, change).await
     }
 }

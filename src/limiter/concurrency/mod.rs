@@ -14,7 +14,9 @@ pub use permit::Permit;
 use self::core::Core;
 use super::BoxFuture;
 use crate::{
+    backend::local::Rank,
     key::Key,
+    priority::Priority,
     refusal::{Reason, Refusal},
 };
 
@@ -34,7 +36,10 @@ use crate::{
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct ConcurrencyLimiter(Arc<Core>);
+pub struct ConcurrencyLimiter {
+    core: Arc<Core>,
+    rank: Rank,
+}
 
 impl ConcurrencyLimiter {
     /// A limiter with `limit` slots for each key, in this process. The name appears in refusals
@@ -50,17 +55,65 @@ impl ConcurrencyLimiter {
 
     /// Starts a limiter with another backend or other options.
     pub fn builder(name: impl Into<String>, limit: usize) -> ConcurrencyLimiterBuilder {
-        ConcurrencyLimiterBuilder::new(name.into(), limit)
+        ConcurrencyLimiterBuilder::new(name.into(), Some(limit))
+    }
+
+    /// Starts a limiter that finds the limit of each key by itself, from how long permits are held.
+    /// It aims at the most that can run at once without getting slower, and has a
+    /// [short queue](ConcurrencyLimiterBuilder::short_queue). It belongs to this process.
+    ///
+    /// ```
+    /// use tower_weir::{ConcurrencyLayer, ConcurrencyLimiter};
+    ///
+    /// let db = ConcurrencyLimiter::adaptive("db").between(4, 200).build();
+    /// let for_each_route = ConcurrencyLayer::new(db.clone(), |req| req.route());
+    /// ```
+    pub fn adaptive(name: impl Into<String>) -> ConcurrencyLimiterBuilder {
+        ConcurrencyLimiterBuilder::new(name.into(), None)
+    }
+
+    /// A handle on the same slots, whose calls wait with this `priority`.
+    ///
+    /// ```
+    /// use tower_weir::{ConcurrencyLimiter, Priority};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tower::BoxError> {
+    /// let gpus = ConcurrencyLimiter::new("gpu", 8);
+    /// let permit = gpus.priority(Priority::High).fair_by("tenant-7").acquire("large").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If the slots are not kept in this process.
+    #[must_use]
+    #[track_caller]
+    pub fn priority(&self, priority: Priority) -> Self {
+        self.assert_ranks("priority");
+        Self { core: Arc::clone(&self.core), rank: Rank { priority, ..self.rank } }
+    }
+
+    /// A handle on the same slots, whose calls are those of `tenant`. Among waiters of one priority,
+    /// the tenant that holds fewest slots goes first. Calls with no tenant are one tenant.
+    ///
+    /// # Panics
+    ///
+    /// If the slots are not kept in this process.
+    #[must_use]
+    #[track_caller]
+    pub fn fair_by(&self, tenant: impl Into<Key>) -> Self {
+        self.assert_ranks("fair_by");
+        Self { core: Arc::clone(&self.core), rank: self.rank_with(None, Some(&tenant.into())) }
     }
 
     /// The limiter's name.
     pub fn name(&self) -> &str {
-        self.0.name.as_str()
+        self.core.name.as_str()
     }
 
     /// Whether the backend, or a shard of it, is known to be down, so that the failure policy applies.
     pub fn is_backend_down(&self) -> bool {
-        self.0.breaker.is_down()
+        self.core.breaker.is_down()
     }
 
     /// Takes a slot if one is free and no waiter is due to get it.
@@ -76,7 +129,8 @@ impl ConcurrencyLimiter {
         self.acquire_within(key, Duration::ZERO).await
     }
 
-    /// Waits for a slot, first come, first served.
+    /// Waits for a slot, first come, first served. In a
+    /// [short queue](ConcurrencyLimiterBuilder::short_queue) it waits only briefly.
     ///
     /// # Errors
     ///
@@ -87,10 +141,10 @@ impl ConcurrencyLimiter {
     ///
     /// The place in the queue is given up, and nothing of it remains.
     pub async fn acquire(&self, key: impl Into<Key>) -> Result<Permit, Refusal> {
-        self.acquire_within(key, Duration::MAX).await
+        self.enter(key.into(), self.core.gauge.is_none().then_some(Duration::MAX)).await
     }
 
-    /// [`acquire`](Self::acquire), which also gives up after `longest_wait`. It is cancelled in
+    /// [`acquire`](Self::acquire), which gives up after `longest_wait`. It is cancelled in
     /// the same way.
     ///
     /// # Errors
@@ -101,49 +155,85 @@ impl ConcurrencyLimiter {
         key: impl Into<Key>,
         longest_wait: Duration,
     ) -> Result<Permit, Refusal> {
-        let key = key.into();
-        match self.enter_at_once(&key, longest_wait) {
+        self.enter(key.into(), Some(longest_wait)).await
+    }
+
+    async fn enter(&self, key: Key, longest_wait: Option<Duration>) -> Result<Permit, Refusal> {
+        match self.enter_at_once(&key, self.rank, longest_wait) {
             Some(decision) => decision,
-            None => self.enter_later(key, longest_wait).await,
+            None => self.enter_later(key, self.rank, longest_wait).await,
         }
     }
 
-    /// Takes a slot of [`Key::SHARED`] that is free in this process. `None` calls for a full decision.
-    #[inline(always)]
-    pub(crate) fn take_shared_slot(&self) -> Option<Permit> {
-        self.0.take_free_slot(self.0.shared_key)
+    pub(crate) fn is_adaptive(&self) -> bool {
+        self.core.is_adaptive
     }
 
-    /// The whole decision, where it takes neither I/O nor a wait.
+    /// Whether a slot is no more than a count in this process.
+    pub(crate) fn is_plain(&self) -> bool {
+        self.core.is_plain(self.rank)
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_ranks(&self, method: &str) {
+        assert!(
+            self.core.is_local,
+            "`{method}` is for slots in this process, and those of limiter {:?} are on another \
+             backend; put a local limit in front of it",
+            self.name()
+        );
+    }
+
+    /// This handle's rank, but for what is given.
+    pub(crate) fn rank_with(&self, priority: Option<Priority>, tenant: Option<&Key>) -> Rank {
+        Rank {
+            priority: priority.unwrap_or(self.rank.priority),
+            tenant: tenant.map(|key| self.core.name.fingerprint(key)).or(self.rank.tenant),
+        }
+    }
+
+    /// Takes a free slot of [`Key::SHARED`], if it [`is_plain`](Self::is_plain). `None` calls for a
+    /// full decision.
+    #[inline(always)]
+    pub(crate) fn take_shared_slot(&self) -> Option<Permit> {
+        self.core.take_plain_slot(self.core.shared_key)
+    }
+
+    /// The whole decision, where it takes neither I/O nor a wait. With no `longest_wait`, a request
+    /// waits only in a short queue.
     #[inline]
     pub(crate) fn enter_at_once(
         &self,
         key: &Key,
-        longest_wait: Duration,
+        rank: Rank,
+        longest_wait: Option<Duration>,
     ) -> Option<Result<Permit, Refusal>> {
-        self.0.enter_at_once(key, longest_wait)
+        self.core.enter_at_once(key, rank, longest_wait)
     }
 
     pub(crate) fn enter_later(
         &self,
         key: Key,
-        longest_wait: Duration,
+        rank: Rank,
+        longest_wait: Option<Duration>,
     ) -> BoxFuture<'static, Result<Permit, Refusal>> {
-        let core = Arc::clone(&self.0);
-        Box::pin(async move { core.enter(&key, longest_wait).await })
+        let core = Arc::clone(&self.core);
+        Box::pin(async move { core.enter(&key, rank, longest_wait).await })
     }
 
     /// Reports a refusal that a layer decided on, and gives it unless this is a dry run.
     pub(crate) fn refuse(&self, reason: Reason) -> Result<Permit, Refusal> {
-        self.0.refuse(reason)
+        self.core.refuse(reason)
     }
 }
 
 impl fmt::Debug for ConcurrencyLimiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let limit: &dyn fmt::Debug =
+            if self.is_adaptive() { &"adaptive" } else { &self.core.limits.copy(None) };
         f.debug_struct("ConcurrencyLimiter")
-            .field("name", &self.0.name)
-            .field("limit", &self.0.limits.copy(None))
+            .field("name", &self.core.name)
+            .field("limit", limit)
             .finish_non_exhaustive()
     }
 }

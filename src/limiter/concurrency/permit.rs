@@ -1,6 +1,6 @@
 use std::{fmt, sync::Arc};
 
-use crate::{backend::Slot, limiter::telemetry::InUse};
+use crate::{algorithm::adaptive::Ending, backend::Slot, limiter::telemetry::InUse};
 
 /// A held slot, which is freed when this is dropped.
 #[must_use = "the slot is freed when the permit is dropped"]
@@ -10,7 +10,7 @@ enum Kind {
     /// The request passed uncounted: it is exempt, in a dry run, or under `OnFailure::Allow`.
     Nothing,
     Slot {
-        _slot: Slot,
+        slot: Slot,
         _counted: InUse,
     },
     Share(Arc<Permit>),
@@ -20,8 +20,49 @@ impl Permit {
     pub(crate) const UNCOUNTED: Self = Self(Kind::Nothing);
 
     #[inline]
-    pub(super) fn holding(_slot: Slot, _counted: InUse) -> Self {
-        Self(Kind::Slot { _slot, _counted })
+    pub(super) fn holding(slot: Slot, _counted: InUse) -> Self {
+        Self(Kind::Slot { slot, _counted })
+    }
+
+    /// Tells an adaptive limit how the work has ended, for when the permit is dropped. Unless it is
+    /// marked, it counts as a success. A fixed limit takes no notice.
+    ///
+    /// ```
+    /// use tower_weir::{ConcurrencyLimiter, Ending};
+    ///
+    /// # async fn query() -> std::io::Result<()> { Ok(()) }
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tower::BoxError> {
+    /// let database = ConcurrencyLimiter::adaptive("db").build();
+    /// let mut permit = database.acquire("orders").await?;
+    /// match query().await {
+    ///     Ok(()) => {}
+    ///     Err(error) if error.kind() == std::io::ErrorKind::TimedOut => permit.mark(Ending::Overload),
+    ///     Err(_) => permit.mark(Ending::Ignored),
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub fn mark(&mut self, ending: Ending) {
+        self.set_ending(Some(ending));
+    }
+
+    /// Until it is marked, to drop it counts as a request that was not answered.
+    pub(crate) fn expect_answer(&mut self) {
+        self.set_ending(None);
+    }
+
+    fn set_ending(&mut self, ending: Option<Ending>) {
+        match &mut self.0 {
+            Kind::Slot { slot, .. } => {
+                if let Some(slot) = slot.as_seated_mut() {
+                    slot.ending = ending;
+                }
+            }
+            // The other shares may last for hours, so it counts now.
+            Kind::Share(shared) if let Kind::Slot { slot, .. } = &shared.0 => {
+                slot.as_seated().inspect(|slot| slot.end(ending));
+            }
+            _ => {}
+        }
     }
 
     #[inline]

@@ -10,9 +10,11 @@ use std::time::Duration;
 pub(crate) use meters::InUse;
 use meters::Meters;
 use tokio::time::Instant;
+use tracing::field::debug;
 
 use super::OnFailure;
 use crate::{
+    algorithm::adaptive::{Move, Why},
     backend::local::{Growth, Table},
     error::Error,
     name::Name,
@@ -90,6 +92,18 @@ impl Telemetry {
     pub(super) fn table_changed(&self, table: &Table, growth: Growth) {
         if let Growth::Some { evicted } = growth {
             self.meters.table_changed(table.keys(), evicted);
+        }
+    }
+
+    /// At the end of each window of an adaptive limit.
+    pub(super) fn limit_moved(&self, moved: Move) {
+        self.meters.limit_moved(moved);
+        let Move { from, to, why, baseline_nanos, latency_nanos } = moved;
+        if from != to {
+            let time = |nanos: Option<f64>| nanos.map(|it| debug(Duration::from_nanos(it as u64)));
+            let (baseline, latency) = (time(baseline_nanos), time(latency_nanos));
+            let (limiter, why) = (self.name.as_str(), Why::NAMES[why as usize]);
+            tracing::debug!(target: "tower_weir", limiter, from, to, why, baseline, latency, "the limit moved");
         }
     }
 

@@ -9,7 +9,10 @@ use metrics::{Counter, Gauge, Histogram, Label, counter, gauge, histogram};
 use tokio::time::Instant;
 
 use super::Decision;
-use crate::name::Name;
+use crate::{
+    algorithm::adaptive::{Move, Why},
+    name::Name,
+};
 
 /// Each is looked up once, at its first use, so that a limiter may be built before the recorder is
 /// installed, and so that it lists only the metrics that apply to it.
@@ -24,6 +27,9 @@ struct Handles {
     permits: OnceLock<Gauge>,
     waiters: OnceLock<Gauge>,
     table: OnceLock<(Gauge, Counter)>,
+    limit: OnceLock<Gauge>,
+    baseline: OnceLock<Gauge>,
+    moves: [OnceLock<Counter>; Why::NAMES.len()],
     backend_time: OnceLock<Histogram>,
     backend_failures: OnceLock<Counter>,
 }
@@ -76,6 +82,22 @@ impl Meters {
         });
         held.set(keys as f64);
         evictions.increment(evicted);
+    }
+
+    pub(super) fn limit_moved(&self, Move { from, to, why, baseline_nanos, .. }: Move) {
+        self.0.limit.get_or_init(|| gauge!("weir_limit", self.labels())).set(to as f64);
+        if let Some(nanos) = baseline_nanos {
+            let register = || gauge!("weir_baseline_seconds", self.labels());
+            self.0.baseline.get_or_init(register).set(nanos / 1e9);
+        }
+        if from != to {
+            let register = || {
+                let mut labels = self.labels();
+                labels.push(Label::new("why", Why::NAMES[why as usize]));
+                counter!("weir_limit_moves_total", labels)
+            };
+            self.0.moves[why as usize].get_or_init(register).increment(1);
+        }
     }
 
     pub(super) fn backend_took(&self, since: Instant) {

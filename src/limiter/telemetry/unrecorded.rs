@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::Decision;
-use crate::name::Name;
+use crate::{algorithm::adaptive::Move, name::Name};
 
 #[derive(Clone)]
 pub(super) struct Meters;
@@ -30,6 +30,8 @@ impl Meters {
     }
 
     pub(super) fn table_changed(&self, _keys: usize, _evicted: u64) {}
+
+    pub(super) fn limit_moved(&self, _moved: Move) {}
 
     pub(super) fn backend_took(&self, _since: Instant) {}
 

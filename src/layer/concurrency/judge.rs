@@ -1,0 +1,33 @@
+//! What a response tells an adaptive limit.
+
+use std::sync::Arc;
+
+use http::{StatusCode, response::Parts};
+
+use crate::{
+    algorithm::adaptive::Ending,
+    layer::{grpc, responder::Refused},
+};
+
+type Classifier = dyn Fn(&Parts) -> Option<Ending> + Send + Sync;
+
+#[derive(Default)]
+pub(super) struct Judge(pub(super) Option<Arc<Classifier>>);
+
+impl Judge {
+    pub(super) fn ending(&self, response: &Parts) -> Ending {
+        if let Some(ending) = self.0.as_ref().and_then(|classify| classify(response)) {
+            return ending;
+        }
+        // One client can bring those about.
+        if response.extensions.get::<Refused>().is_some() {
+            return Ending::Ignored;
+        }
+        match (response.status, grpc::status(&response.headers)) {
+            (StatusCode::SERVICE_UNAVAILABLE | StatusCode::GATEWAY_TIMEOUT, _) => Ending::Overload,
+            (_, Some(code)) if grpc::means_overload(code) => Ending::Overload,
+            (status, None | Some(0)) if status.as_u16() < 400 => Ending::Success,
+            _ => Ending::Ignored,
+        }
+    }
+}
