@@ -149,6 +149,23 @@ async function compareTheAlgorithms() {
   await see("use a count of 1 to 100");
 }
 
+async function playAnOverload() {
+  await page.getByRole("link", { name: "Overload" }).press("Enter");
+  /** @param {string} name */
+  const served = async (name) =>
+    Number((await page.locator("#runs tr", { hasText: name }).locator("td").first().innerText()).replaceAll(",", ""));
+  assert.ok((await served("Adaptive")) > 1.3 * (await served("Fixed at 20")));
+  assert.ok((await served("Fixed at 20")) > 2 * (await served("No limit")));
+  for (const plot of ["goodput", "latency", "limit"]) {
+    assert.match((await page.locator(`#plot-${plot} .adaptive`).getAttribute("d")) ?? "", /^M[\d. ]+(L[\d. ]+){59}$/);
+  }
+  await photograph("overload");
+
+  await page.getByLabel("Load, 0.5").fill("0.5");
+  await page.getByRole("combobox", { name: "Scene" }).selectOption("flood");
+  await page.locator("#runs tr", { hasText: "No limit" }).locator("td").last().getByText("0", { exact: true }).waitFor();
+}
+
 try {
   await page.goto(url);
   await buyWithTheKeyboard();
@@ -157,6 +174,7 @@ try {
   await restockAndTightenAQuota();
   await photograph("sale");
   await compareTheAlgorithms();
+  await playAnOverload();
   assert.deepEqual(problems, []);
   const provoked = ["429 /seckill/2", "401 /admin/stock/1", "400 /admin/limits/ip", "429 /seckill/2", "400 /compare"];
   assert.deepEqual(refusals, provoked);

@@ -21,7 +21,7 @@ use crate::{
 /// How much of a user ID an answer repeats.
 const SHOWN_CHARACTERS: usize = 64;
 
-pub fn routes(sale: Arc<Sale>, proxies: TrustedProxies, checkout_wait: Duration) -> Router {
+pub fn routes(sale: Arc<Sale>, proxies: TrustedProxies, checkout_wait: Option<Duration>) -> Router {
     let gates = ServiceBuilder::new()
         // A request for no product or from no user must not use up anybody's turn.
         .layer(from_extractor::<Wish>())

@@ -1,5 +1,7 @@
 //! The command line.
 
+use std::time::Duration;
+
 use clap::{
     Args, Parser, Subcommand,
     builder::{PossibleValuesParser, TypedValueParser},
@@ -58,13 +60,13 @@ pub struct SaleFlags {
     #[arg(long, value_name = "QUOTA", default_value = "20/s")]
     pub sku_limit: Quota,
 
-    /// How many buyers may be in checkout at once, over all nodes
-    #[arg(long, value_name = "N", default_value = "10")]
-    pub checkout_slots: usize,
+    /// How many buyers may be in checkout at once, over all nodes; "adaptive" finds out, in one process
+    #[arg(long, value_name = "N", default_value = "10", value_parser = slots)]
+    pub checkout_slots: Slots,
 
-    /// How long a buyer waits for a slot
-    #[arg(long, value_name = "N", default_value = "2000")]
-    pub checkout_wait_ms: u64,
+    /// How long a buyer waits for a slot [default: 2000, or briefly if they are adaptive]
+    #[arg(long, value_name = "N")]
+    checkout_wait_ms: Option<u64>,
 
     /// How long the simulated payment takes, inside the slot
     #[arg(long, value_name = "N", default_value = "50")]
@@ -81,6 +83,20 @@ pub struct SaleFlags {
     /// Turns the admin routes on, for requests with "Authorization: Bearer TOKEN"
     #[arg(long, value_name = "TOKEN")]
     pub admin_token: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Slots {
+    Fixed(usize),
+    Adaptive,
+}
+
+impl SaleFlags {
+    /// `None` leaves it to an adaptive limit.
+    pub fn checkout_wait(&self) -> Option<Duration> {
+        let usual = (self.checkout_slots != Slots::Adaptive).then_some(2_000);
+        self.checkout_wait_ms.or(usual).map(Duration::from_millis)
+    }
 }
 
 #[derive(Args)]
@@ -108,6 +124,13 @@ pub struct RushFlags {
 fn values_may_be_negative(arg: clap::Arg) -> clap::Arg {
     let is_quota = arg.get_id().as_str().ends_with("_limit");
     arg.allow_negative_numbers(true).allow_hyphen_values(is_quota)
+}
+
+fn slots(text: &str) -> Result<Slots, &'static str> {
+    match text.trim() {
+        word if word.eq_ignore_ascii_case("adaptive") => Ok(Slots::Adaptive),
+        number => number.parse().map(Slots::Fixed).map_err(|_| "use a whole number, or adaptive"),
+    }
 }
 
 fn failure_policy() -> impl TypedValueParser<Value = OnFailure> {

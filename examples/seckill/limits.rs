@@ -6,11 +6,14 @@ use axum::response::{IntoResponse, Response};
 #[cfg(feature = "redis")]
 use tower_weir::redis::RedisBackend;
 use tower_weir::{
-    ConcurrencyLayer, ConcurrencyLimiter, Head, RateLimitLayer, RateLimiter, Refusal, Rule,
-    TrustedProxies,
+    ConcurrencyLayer, ConcurrencyLimiter, ConcurrencyLimiterBuilder, Head, RateLimitLayer,
+    RateLimiter, Refusal, Rule, TrustedProxies,
 };
 
-use crate::{answer::Answer, flags::SaleFlags};
+use crate::{
+    answer::Answer,
+    flags::{SaleFlags, Slots},
+};
 
 /// The limiters are handles, so the admin routes change the very ones that the layers use.
 pub struct Limits {
@@ -27,7 +30,7 @@ impl Limits {
             ip: RateLimiter::new("ip", flags.ip_limit),
             user: RateLimiter::new("user", flags.user_limit),
             sku: RateLimiter::new("sku", flags.sku_limit),
-            checkout: ConcurrencyLimiter::new("checkout", flags.checkout_slots),
+            checkout: checkout(flags).build(),
         }
     }
 
@@ -44,7 +47,7 @@ impl Limits {
                 .on_failure(flags.on_failure)
                 .deadline(deadline)
                 .build(),
-            checkout: ConcurrencyLimiter::builder("checkout", flags.checkout_slots)
+            checkout: checkout(flags)
                 .backend(redis.clone())
                 .on_failure(flags.on_failure)
                 .deadline(deadline)
@@ -68,8 +71,19 @@ impl Limits {
         .on_refusal(refuse)
     }
 
-    pub fn checkout_slot(&self, longest_wait: Duration) -> ConcurrencyLayer {
-        ConcurrencyLayer::global(self.checkout.clone()).wait_up_to(longest_wait).on_refusal(refuse)
+    pub fn checkout_slot(&self, longest_wait: Option<Duration>) -> ConcurrencyLayer {
+        let layer = ConcurrencyLayer::global(self.checkout.clone()).on_refusal(refuse);
+        match longest_wait {
+            Some(longest) => layer.wait_up_to(longest),
+            None => layer,
+        }
+    }
+}
+
+fn checkout(flags: &SaleFlags) -> ConcurrencyLimiterBuilder {
+    match flags.checkout_slots {
+        Slots::Fixed(slots) => ConcurrencyLimiter::builder("checkout", slots),
+        Slots::Adaptive => ConcurrencyLimiter::adaptive("checkout"),
     }
 }
 

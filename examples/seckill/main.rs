@@ -13,6 +13,7 @@ mod buy;
 mod compare;
 mod flags;
 mod limits;
+mod overload;
 mod page;
 mod rush;
 mod sale;

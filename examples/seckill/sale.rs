@@ -4,7 +4,11 @@ use std::time::Duration;
 
 use tower::BoxError;
 
-use crate::{flags::SaleFlags, limits::Limits, stock::Stock};
+use crate::{
+    flags::{SaleFlags, Slots},
+    limits::Limits,
+    stock::Stock,
+};
 
 pub struct Sale {
     pub limits: Limits,
@@ -25,6 +29,10 @@ impl Sale {
         };
         match &flags.redis {
             None => Ok(alone),
+            Some(_) if flags.checkout_slots == Slots::Adaptive => Err(
+                "--checkout-slots adaptive belongs to one process; give a number, or no --redis"
+                    .into(),
+            ),
             Some(url) => {
                 alone.share(url, flags).await.map_err(|error| format!("--redis: {error}").into())
             }

@@ -1,6 +1,6 @@
 //! Puts the routes together and serves them.
 
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc};
 
 use axum::{Router, middleware::from_fn_with_state};
 use http::StatusCode;
@@ -13,7 +13,7 @@ use crate::{
     answer::Answer,
     buy, compare,
     flags::SaleFlags,
-    page, rush,
+    overload, page, rush,
     sale::Sale,
     stats::{self, Stats},
     stop::{self, Stop},
@@ -34,7 +34,7 @@ pub async fn run(flags: SaleFlags) -> Result<(), BoxError> {
     let stats = Stats::start(sale.clone(), admin.is_some())?;
     let stop = Stop::on_signal()?;
 
-    let shop = buy::routes(sale.clone(), proxies, Duration::from_millis(flags.checkout_wait_ms))
+    let shop = buy::routes(sale.clone(), proxies, flags.checkout_wait())
         .route_layer(from_fn_with_state(stop.clone(), stop::cut_short))
         .route_layer(from_fn_with_state(stats.clone(), stats::count));
     let app = Router::new()
@@ -43,6 +43,7 @@ pub async fn run(flags: SaleFlags) -> Result<(), BoxError> {
         .merge(admin.unwrap_or_default().with_state(sale.clone()))
         .merge(stats::routes(stats))
         .merge(compare::routes())
+        .merge(overload::routes())
         .merge(page::routes())
         .fallback(async || Answer::new(StatusCode::NOT_FOUND, "not_found", "No such route."))
         // Or a refused request with a large body would be a 502 behind a proxy.

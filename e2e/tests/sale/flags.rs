@@ -33,6 +33,8 @@ fn a_wrong_flag_or_value_stops_the_program_and_is_named() {
         ended.assert_failure_naming(&[flag, part_at_fault]);
         assert_eq!(ended.stdout, "");
     }
+    run("--listen 127.0.0.1:0 --checkout-slots adaptive --redis redis://127.0.0.1:1")
+        .assert_failure_naming(&["--checkout-slots", "one process"]);
     run("--listen 3000").assert_failure_naming(&["--listen", "3000"]);
     run("--listen 127.0.0.1:0 --admin-token=").assert_failure_naming(&["--admin-token"]);
 }

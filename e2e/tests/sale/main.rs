@@ -20,6 +20,7 @@ mod compare;
 mod flags;
 mod nginx;
 mod outages;
+mod overload;
 mod page;
 mod rush;
 mod stopping;

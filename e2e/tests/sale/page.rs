@@ -13,7 +13,7 @@ use crate::{
 const BROWSER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/browser");
 
 #[tokio::test]
-async fn a_visitor_buys_is_refused_starts_a_rush_and_compares_the_algorithms() {
+async fn a_visitor_buys_is_refused_starts_a_rush_compares_the_algorithms_and_plays_an_overload() {
     let _turn = crowd_turn().await;
     assert!(Command::new(format!("{BROWSER}/install")).status().unwrap().success());
     let screenshots = scratch().join("screenshots");

@@ -1,6 +1,6 @@
 // Requests a second by outcome, as stacked bars. Each outcome has a texture as well as a colour.
 
-import { find, grouped, html, svg } from "./common.js";
+import { find, gridStep, grouped, html, svg } from "./common.js";
 
 /** From the bottom of a bar up. A texture is a path on a tile of 6 by 6. */
 const OUTCOMES = [
@@ -40,15 +40,6 @@ const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
 function byOutcome(counts) {
   const named = OUTCOMES.slice(0, -1).map(({ code }) => counts[code] ?? 0);
   return [...named, sum(Object.values(counts)) - sum(named)];
-}
-
-/**
- * A round step, of which at most five reach `highest`.
- * @param {number} highest
- */
-function gridStep(highest) {
-  const power = 10 ** Math.floor(Math.log10(highest / 5));
-  return power * ([1, 2, 5].find((step) => 5 * step * power >= highest) ?? 10);
 }
 
 /** @param {import("./common.js").Stats} stats */

@@ -65,6 +65,15 @@ export function say(element, text, tone = "plain") {
 export const grouped = (number) => number.toLocaleString("en");
 
 /**
+ * A round step, of which at most five reach `highest`.
+ * @param {number} highest
+ */
+export function gridStep(highest) {
+  const power = 10 ** Math.floor(Math.log10(highest / 5));
+  return power * ([1, 2, 5].find((step) => 5 * step * power >= highest) ?? 10);
+}
+
+/**
  * A header holds bytes, so text goes into one as UTF-8.
  * @param {string} text
  */

@@ -1,21 +1,24 @@
-// Switches between the two views, and keeps the sale's figures fresh.
+// Switches between the views, and keeps the sale's figures fresh.
 
 import { drawChart } from "./chart.js";
 import { ask, find, grouped, say } from "./common.js";
 import { compare } from "./compare.js";
 import { showControls } from "./controls.js";
+import { play } from "./overload.js";
 import { showStock } from "./shop.js";
 
 const REFRESH_MS = 300;
+const VIEWS = ["sale", "algorithms", "overload"];
 const health = find("#health", HTMLElement);
 
 function showView() {
-  const current = location.hash === "#algorithms" ? "algorithms" : "sale";
-  for (const view of ["sale", "algorithms"]) {
+  const current = VIEWS.find((view) => location.hash === `#${view}`) ?? "sale";
+  for (const view of VIEWS) {
     find(`#${view}-view`, HTMLElement).hidden = view !== current;
     find(`#to-${view}`, HTMLElement).ariaCurrent = view === current ? "page" : null;
   }
   if (current === "algorithms") compare();
+  if (current === "overload") play();
 }
 
 /** @param {import("./common.js").Stats} stats */

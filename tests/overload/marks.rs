@@ -1,0 +1,67 @@
+//! What a scene has to come to.
+
+use std::{fmt, ops::Range};
+
+use crate::{
+    scene::Scene,
+    simulation::{Outcome, Tally},
+};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Bound {
+    /// Answers in time, as a share of what the workers can do: at least this.
+    Goodput(f64),
+    /// Their mean latency, in service times: at most this.
+    Latency(f64),
+    /// Of the attempts: at most, and at least.
+    Refused(f64),
+    Served(f64),
+    /// The share of the workers' time that went into those answers: at least this.
+    Work(f64),
+}
+
+#[derive(Clone, Debug)]
+pub struct Mark {
+    pub seconds: Range<usize>,
+    /// `None` is all of them.
+    pub crowd: Option<usize>,
+    pub bound: Bound,
+}
+
+impl Mark {
+    /// The figure, and whether it meets the mark. One that is not a number does not.
+    pub fn measure(&self, scene: &Scene, outcome: &Outcome) -> (f64, bool) {
+        let crowds = &outcome.tallies[self.crowd.map_or(0..outcome.tallies.len(), |it| it..it + 1)];
+        let sum = |part: fn(&Tally) -> f64| -> f64 {
+            crowds.iter().flat_map(|seconds| &seconds[self.seconds.clone()]).map(part).sum()
+        };
+        let (start, length) = (self.seconds.start as f64, self.seconds.len() as f64);
+        let (attempts, served) = (sum(|it| it.attempts), sum(|it| it.served));
+        let at_least = |figure: f64, least| (figure, figure >= least);
+        let at_most = |figure: f64, most| (figure, figure <= most);
+        match self.bound {
+            Bound::Goodput(least) => at_least(served / length / scene.capacity_at(start), least),
+            Bound::Latency(most) => {
+                at_most(sum(|it| it.latency) / served / scene.service.at(start), most)
+            }
+            Bound::Refused(most) => at_most(sum(|it| it.refused) / attempts, most),
+            Bound::Served(least) => at_least(served / attempts, least),
+            Bound::Work(least) => {
+                at_least(sum(|it| it.work) / length / scene.workers_at(start), least)
+            }
+        }
+    }
+}
+
+impl fmt::Display for Mark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.bound {
+            Bound::Goodput(least) => write!(f, "goodput ≥ {least}"),
+            Bound::Latency(most) => write!(f, "latency ≤ {most}"),
+            Bound::Refused(most) => write!(f, "refused ≤ {most}"),
+            Bound::Served(least) => write!(f, "served ≥ {least}"),
+            Bound::Work(least) => write!(f, "work ≥ {least}"),
+        }?;
+        self.crowd.map_or(Ok(()), |crowd| write!(f, ", crowd {}", crowd + 1))
+    }
+}
