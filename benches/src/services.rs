@@ -6,8 +6,9 @@ use std::{
     future::{Ready, poll_fn, ready},
     hint::black_box,
     net::{Ipv4Addr, SocketAddr},
+    pin::pin,
     rc::Rc,
-    task::{Context, Poll},
+    task::{Context, Poll, Waker},
 };
 
 use axum::{body::Body, extract::ConnectInfo};
@@ -38,6 +39,28 @@ impl Service<Request<Body>> for Bare {
             kept.borrow_mut().push(request);
         }
         ready(Ok(Response::new(Body::empty())))
+    }
+}
+
+/// Polls the futures of what it wraps a second time, as a runtime would after a yield.
+#[derive(Clone, Debug)]
+pub struct PastAYield<S>(pub S);
+
+impl<S: Service<Request<Body>>> Service<Request<Body>> for PastAYield<S> {
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = Ready<Result<S::Response, S::Error>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.0.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let mut future = pin!(self.0.call(request));
+        ready(match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(result) => result,
+            Poll::Pending => at_once(future),
+        })
     }
 }
 

@@ -43,6 +43,8 @@ pub enum Target {
     AtMost(f64),
     /// Our own figure is no more than this, whatever the peer's.
     OursAtMost(f64),
+    /// Our own figure is no less than this.
+    OursAtLeast(f64),
     /// It is shown for information.
     None,
 }
@@ -63,6 +65,9 @@ pub fn row(work: &str, unit: &str, ours: &Series, peer: &str, theirs: &Series, t
         Target::AtMost(most) => (format!("≤ {most}"), verdict(ratio <= most)),
         Target::OursAtMost(most) => {
             (format!("≤ {most} {unit}"), verdict(ours.quantile(0.5) <= most))
+        }
+        Target::OursAtLeast(least) => {
+            (format!("≥ {least} {unit}"), verdict(ours.quantile(0.5) >= least))
         }
         Target::None => (String::new(), ""),
     };

@@ -4,16 +4,17 @@
 use std::{alloc::System, convert::Infallible, time::Duration};
 
 use axum::body::Body;
+use futures_util::FutureExt;
 use http::{Request, Response, StatusCode};
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
-use tower::{Layer, Service, service_fn};
+use tower::{Layer, Service, layer::layer_fn, service_fn};
 use tower_weir::{
-    ConcurrencyLayer, ConcurrencyLimiter, LocalBackend, Quota, QuotaHeaders, Rate, RateLimitLayer,
-    RateLimiter, Rule,
+    ConcurrencyLayer, ConcurrencyLimiter, LocalBackend, ManualClock, Priority, Quota, QuotaHeaders,
+    Rate, RateLimitLayer, RateLimiter, Rule,
 };
 use tower_weir_benches::{
     at_once, roomy_quota,
-    services::{Bare, requests, serve},
+    services::{Bare, PastAYield, requests, serve},
 };
 
 #[global_allocator]
@@ -38,7 +39,37 @@ where
     allocations(|| serve(&mut service, &mut batch, status)).div_ceil(count)
 }
 
+fn bytes_kept(work: impl FnOnce()) -> isize {
+    let region = Region::new(ALLOCATOR);
+    work();
+    region.change().bytes_allocated as isize - region.change().bytes_deallocated as isize
+}
+
+fn made_up_tenants_and_keys_take_bounded_memory() {
+    let backend = || LocalBackend::builder().clock(ManualClock::new()).build();
+    for builder in
+        [ConcurrencyLimiter::builder("fixed", 32), ConcurrencyLimiter::adaptive("adaptive")]
+    {
+        let limiter = builder.backend(backend()).max_waiters(5_000).build();
+        // 32 get a slot, 5,000 wait, and the others are turned away.
+        let flood = |tenants: u32| {
+            let call = async |tenant| limiter.fair_by(tenant).acquire("k").await;
+            let mut calls: Vec<_> = (0..tenants).map(|tenant| Box::pin(call(tenant))).collect();
+            let answers = calls.iter_mut().filter_map(|call| call.now_or_never());
+            assert_eq!(answers.flatten().collect::<Vec<_>>().len(), 32);
+        };
+        flood(100);
+        let kept = bytes_kept(|| flood(20_000));
+        assert!(kept < 4_096, "{kept} bytes");
+    }
+    let limiter = ConcurrencyLimiter::adaptive("keys").build();
+    let visit = |key: u32| drop(at_once(limiter.try_acquire(key)).unwrap());
+    let kept = bytes_kept(|| (0..300_000).for_each(visit));
+    assert!(kept < 16 << 20, "{kept} bytes");
+}
+
 fn main() {
+    made_up_tenants_and_keys_take_bounded_memory();
     let by_address = || RateLimitLayer::new(roomy_quota(), |req| req.client_ip());
     let by_header = || Rule::new(roomy_quota(), |req| req.header("user-id"));
     let admitted = |layer: RateLimitLayer| allocations_through(layer, StatusCode::OK);
@@ -52,6 +83,9 @@ fn main() {
     let plan = Rate::per_day(1_000).calendar_window();
     assert_eq!(admitted(RateLimitLayer::all([by_header().quota(move |_| Some(plan))])), 0);
     assert_eq!(allocations_through(ConcurrencyLayer::global(1), StatusCode::OK), 0);
+    let shield = ConcurrencyLayer::adaptive().priority(|_| Priority::Low);
+    let shield = (layer_fn(PastAYield), shield.fair_by(|req| req.header("user-id")));
+    assert_eq!(allocations_through(shield, StatusCode::OK), 0);
     // Two of these are the response's header map.
     assert_eq!(admitted(by_address().quota_headers(QuotaHeaders::Draft12)), 4);
     let spent = RateLimitLayer::new(Rate::per_minute(1), |req| req.client_ip());

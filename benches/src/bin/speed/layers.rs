@@ -14,7 +14,11 @@ use tower_weir::{ConcurrencyLayer, QuotaHeaders, Rate, RateLimitLayer, Rule, Tru
 use tower_weir_benches::{
     ROOMY_BURST, roomy_quota,
     services::{Bare, PROXY, direct, requests, serve, through_proxy},
-    table::{Series, Target, interleave, row},
+    table::{
+        Series,
+        Target::{self, AtMost},
+        interleave, row,
+    },
 };
 
 const ROUNDS: usize = 101;
@@ -35,7 +39,7 @@ impl KeyExtractor for UserId {
     }
 }
 
-trait HttpLayer<B>:
+pub trait HttpLayer<B>:
     Layer<Bare, Service: Service<Request<Body>, Response = Response<B>, Error = Infallible>>
 {
 }
@@ -45,7 +49,7 @@ impl<L, B> HttpLayer<B> for L where
 {
 }
 
-fn admitting<B>(layer: impl HttpLayer<B>) -> impl FnMut() -> f64 {
+pub fn admitting<B>(layer: impl HttpLayer<B>) -> impl FnMut() -> f64 {
     admitting_from(direct, layer)
 }
 
@@ -87,17 +91,17 @@ fn answering<B>(layer: impl HttpLayer<B>, status: StatusCode) -> impl FnMut() ->
     }
 }
 
-fn added(
+pub fn added(
     work: &str,
     mut ours: impl FnMut() -> f64,
     peer: &str,
     mut theirs: impl FnMut() -> f64,
-    most: f64,
+    target: Target,
 ) {
     let [ours, theirs, bare] =
         interleave(ROUNDS, [&mut ours, &mut theirs, &mut admitting(Identity::new())]);
     let less_bare = |series: &Series| series.with(&bare, |layered, bare| layered - bare);
-    row(work, "ns", &less_bare(&ours), peer, &less_bare(&theirs), Target::AtMost(most));
+    row(work, "ns", &less_bare(&ours), peer, &less_bare(&theirs), target);
 }
 
 pub fn run() {
@@ -107,23 +111,35 @@ pub fn run() {
     config.period(Duration::from_secs(60)).burst_size(ROOMY_BURST.get());
 
     let theirs = GovernorLayer::new(config.finish().expect("a quota"));
-    added("time added, keyed by address", admitting(by_address()), PEER, admitting(theirs), 1.2);
+    added(
+        "time added, keyed by address",
+        admitting(by_address()),
+        PEER,
+        admitting(theirs),
+        AtMost(1.2),
+    );
 
     let theirs = GovernorLayer::new(config.key_extractor(UserId).finish().expect("a quota"));
-    added("time added, keyed by header", admitting(by_header), PEER, admitting(theirs), 1.0);
+    added(
+        "time added, keyed by header",
+        admitting(by_header),
+        PEER,
+        admitting(theirs),
+        AtMost(1.0),
+    );
 
     let proxies = TrustedProxies::new("x-forwarded-for", [PROXY.to_string()]).expect("a proxy");
     let ours = RateLimitLayer::new(roomy_quota(), move |req| req.forwarded_ip(&proxies));
     let theirs = config.key_extractor(SmartIpKeyExtractor).finish().expect("a quota");
     let ours = admitting_from(through_proxy, ours);
     let theirs = admitting_from(through_proxy, GovernorLayer::new(theirs));
-    added("time added, behind a proxy", ours, PEER, theirs, 1.2);
+    added("time added, behind a proxy", ours, PEER, theirs, AtMost(1.2));
 
     let plan = roomy_quota();
     let ours = Rule::new(Rate::per_second(1), |req| req.client_ip()).quota(move |_| Some(plan));
     let theirs = GovernorLayer::new(config.finish().expect("a quota"));
     let ours = admitting(RateLimitLayer::all([ours]));
-    added("time added, with a quota for the request", ours, PEER, admitting(theirs), 1.2);
+    added("time added, with a quota for the request", ours, PEER, admitting(theirs), AtMost(1.2));
 
     let rules = |count| {
         RateLimitLayer::all((0..count).map(|_| Rule::new(roomy_quota(), |req| req.client_ip())))
@@ -132,8 +148,14 @@ pub fn run() {
     for (note, waits) in [("", false), (" that may wait", true)] {
         let ours = |count| admitting(if waits { rules(count).wait() } else { rules(count) });
         let (two, three) = (admitting((peer(), peer())), admitting((peer(), peer(), peer())));
-        added(&format!("time added, two rules{note}"), ours(2), "two stacked", two, 1.2);
-        added(&format!("time added, three rules{note}"), ours(3), "three stacked", three, 1.2);
+        added(&format!("time added, two rules{note}"), ours(2), "two stacked", two, AtMost(1.2));
+        added(
+            &format!("time added, three rules{note}"),
+            ours(3),
+            "three stacked",
+            three,
+            AtMost(1.2),
+        );
     }
 
     for (work, dialect) in
@@ -141,7 +163,13 @@ pub fn run() {
     {
         let theirs = GovernorLayer::new(config.use_headers().finish().expect("a quota"));
         let ours = admitting(by_address().quota_headers(dialect));
-        added(&format!("time added, with {work} headers"), ours, PEER, admitting(theirs), 0.5);
+        added(
+            &format!("time added, with {work} headers"),
+            ours,
+            PEER,
+            admitting(theirs),
+            AtMost(0.5),
+        );
     }
 
     let ours = RateLimitLayer::new(Rate::per_hour(1), |req| req.client_ip());
@@ -157,7 +185,7 @@ pub fn run() {
             &mut answering(theirs, refused),
         ],
     );
-    row("a refusal", "ns", &refused, "our admitted request", &admitted, Target::AtMost(4.0));
+    row("a refusal", "ns", &refused, "our admitted request", &admitted, AtMost(4.0));
     row("a refusal", "ns", &refused, PEER, &theirs, Target::None);
 
     let (ours, theirs) =
@@ -167,6 +195,6 @@ pub fn run() {
         ours,
         "tower's `ConcurrencyLimit`",
         theirs,
-        2.0,
+        AtMost(2.0),
     );
 }

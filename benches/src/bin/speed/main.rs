@@ -2,6 +2,7 @@
 
 mod decisions;
 mod layers;
+mod overload;
 mod redis;
 #[path = "../../../../tests/support/redis_server.rs"]
 mod redis_server;
@@ -10,13 +11,14 @@ mod set_ups;
 
 use std::process::ExitCode;
 
-const GROUPS: [(&str, fn()); 6] = [
+const GROUPS: [(&str, fn()); 7] = [
     ("decisions", decisions::rates),
     ("set-ups", set_ups::run),
     ("layers", layers::run),
     ("pause", decisions::longest),
     ("redis", redis::run),
     ("server", server::run),
+    ("overload", overload::run),
 ];
 
 fn main() -> ExitCode {

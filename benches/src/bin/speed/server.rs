@@ -11,14 +11,25 @@ use tower_weir_benches::{
 };
 
 pub fn run() {
-    let runtime = Runtime::new().expect("a runtime");
-    let bare = Router::new().route("/", get(async || "Hello, World!"));
     // As a pair, since axum boxes the service, its future and its body for each call to `layer`.
     let layers = (
         RateLimitLayer::new(roomy_quota(), |req| req.client_ip()),
         ConcurrencyLayer::global(1_000),
     );
-    let [limited, bare] = [bare.clone().layer(layers), bare].map(|app| {
+    beside_a_bare_one(
+        "an axum server under wrk, both layers",
+        hello().layer(layers),
+        Target::AtLeast(0.95),
+    );
+}
+
+pub fn hello() -> Router {
+    Router::new().route("/", get(async || "Hello, World!"))
+}
+
+pub fn beside_a_bare_one(work: &str, limited: Router, target: Target) {
+    let runtime = Runtime::new().expect("a runtime");
+    let [limited, bare] = [limited, hello()].map(|app| {
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).expect("a free port");
         let address = listener.local_addr().expect("an address");
         runtime.spawn(
@@ -29,14 +40,7 @@ pub fn run() {
     });
     let [limited, bare] =
         interleave(41, [&mut || thousands_a_second(limited), &mut || thousands_a_second(bare)]);
-    row(
-        "an axum server under wrk, both layers",
-        "k/s",
-        &limited,
-        "the same without",
-        &bare,
-        Target::AtLeast(0.95),
-    );
+    row(work, "k/s", &limited, "the same without", &bare, target);
 }
 
 fn thousands_a_second(server: SocketAddr) -> f64 {
