@@ -164,8 +164,12 @@ async fn any_error_follows_the_policy_is_logged_once_and_ends_by_itself() {
             "replicas",
         ),
     ];
-    for (text, (cause, mend, named)) in
-        ["5/h", "5/h sliding"].into_iter().flat_map(|text| faults.map(|fault| (text, fault)))
+    // Before 6.2.7, a script may write however few replicas there are.
+    let is_too_old =
+        server.cli(&["INFO", "server"]).lines().any(|it| it.trim() == "redis_version:6.2.6");
+    let faults = &faults[..faults.len() - usize::from(is_too_old)];
+    for (text, &(cause, mend, named)) in
+        ["5/h", "5/h sliding"].into_iter().flat_map(|text| faults.iter().map(move |it| (text, it)))
     {
         let logs = Logs::capture();
         let limiter = rate(&node(server.url()), named, text);
