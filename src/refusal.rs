@@ -53,6 +53,8 @@ pub enum Reason {
     MissingKey,
     /// The backend is down, under [`OnFailure::Refuse`](crate::OnFailure::Refuse).
     Unavailable,
+    /// The key is [blocked](crate::RateLimiter::block) or [locked out](crate::RateLimiterBuilder::lockout).
+    Blocked,
 }
 
 impl Refusal {
@@ -95,6 +97,7 @@ impl Reason {
             Self::TooManyWaiters => "too many requests are waiting",
             Self::MissingKey => "the request lacks the key that the limit counts by",
             Self::Unavailable => "the limit cannot be checked at the moment",
+            Self::Blocked => "the client is blocked for now",
         }
     }
 }

@@ -60,14 +60,15 @@ async function photograph(name) {
   await page.setViewportSize(WIDE);
 }
 
+const MARKUP = "<img src=x onerror=alert(1)><b>Zoë 王</b>";
+
 async function buyWithTheKeyboard() {
   await see("100 left · 0 sold");
   await see("One process, no Redis");
-  const name = "<img src=x onerror=alert(1)><b>Zoë 王</b>";
-  await page.getByLabel("Buying as").fill(name);
+  await page.getByLabel("Buying as").fill(MARKUP);
   await page.keyboard.press("Tab");
   await page.keyboard.press("Enter");
-  await see(`It is yours, ${name}.`);
+  await see(`It is yours, ${MARKUP}.`);
   assert.equal(await page.locator("#products img, #products b").count(), 0);
   await see("99 left · 1 sold");
 }
@@ -105,16 +106,36 @@ async function rushUntilSoldOut() {
  * @param {string} value
  */
 async function change(label, value) {
-  await page.getByLabel("What").selectOption({ label });
+  await page.locator("#setting").selectOption({ label });
   await page.getByLabel("New value").fill(value);
   await press("Apply");
 }
 
-async function restockAndTightenAQuota() {
-  await page.getByLabel("Admin token").fill("wrong");
+/** @param {string} text */
+async function enterToken(text) {
+  await page.getByLabel("Admin token").fill(text);
+  await Promise.all([page.waitForResponse("**/admin/refused"), page.keyboard.press("Tab")]);
+}
+
+async function blockWhoIsRefusedMost() {
+  await see("Enter the admin token above");
+  await enterToken("wrong");
   await change("All stock", "400");
   await see("Send the admin token");
-  await page.getByLabel("Admin token").fill(token);
+  assert.equal(await page.locator("#refused li").count(), 0);
+
+  await enterToken(token);
+  await page.locator("#refused").getByRole("button", { name: MARKUP }).press("Enter");
+  await page.keyboard.press("Enter");
+  await see(`${MARKUP} is blocked for 60 s.`);
+  assert.equal(await page.locator("#blocks img").count(), 0);
+  await press("Buy Headphones");
+  await see("You are blocked for now.");
+  await press("Unblock");
+  await see(`${MARKUP} is not blocked.`);
+}
+
+async function restockAndTightenAQuota() {
   await change("Address quota", "5/mnth");
   await see(/invalid quota.*mnth/);
   await change("All stock", "400");
@@ -156,7 +177,9 @@ async function playAnOverload() {
     Number((await page.locator("#runs tr", { hasText: name }).locator("td").first().innerText()).replaceAll(",", ""));
   assert.ok((await served("Adaptive")) > 1.3 * (await served("Fixed at 20")));
   assert.ok((await served("Fixed at 20")) > 2 * (await served("No limit")));
-  for (const plot of ["goodput", "latency", "limit"]) {
+  // A second in which nobody is served has no latency.
+  assert.match((await page.locator("#plot-latency .adaptive").getAttribute("d")) ?? "", /^([ML][\d. ]+){55,60}$/);
+  for (const plot of ["goodput", "limit"]) {
     assert.match((await page.locator(`#plot-${plot} .adaptive`).getAttribute("d")) ?? "", /^M[\d. ]+(L[\d. ]+){59}$/);
   }
   await photograph("overload");
@@ -170,14 +193,19 @@ try {
   await page.goto(url);
   await buyWithTheKeyboard();
   await beRefusedWithACountdown();
+  await blockWhoIsRefusedMost();
   await rushUntilSoldOut();
   await restockAndTightenAQuota();
   await photograph("sale");
   await compareTheAlgorithms();
   await playAnOverload();
   assert.deepEqual(problems, []);
-  const provoked = ["429 /seckill/2", "401 /admin/stock/1", "400 /admin/limits/ip", "429 /seckill/2", "400 /compare"];
-  assert.deepEqual(refusals, provoked);
+  const provoked = [
+    ...["429 /seckill/2", "401 /admin/refused", "401 /admin/stock/1", "429 /seckill/1"],
+    ...["400 /admin/limits/ip", "429 /seckill/2", "400 /compare"],
+  ];
+  // The list may be asked for again before the first answer is there.
+  assert.deepEqual(refusals.filter((it, at) => !it.endsWith("/refused") || refusals.indexOf(it) === at), provoked);
 } finally {
   await browser.close();
 }

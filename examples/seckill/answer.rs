@@ -45,6 +45,8 @@ impl From<&Refusal> for Answer {
             (_, Reason::Unavailable) => {
                 Self::unavailable("limit_unavailable", "The sale is paused for a moment.")
             }
+            ("ip", Reason::Blocked) => too_many("blocked", "Your address is blocked for now."),
+            (_, Reason::Blocked) => too_many("blocked", "You are blocked for now."),
             ("checkout", _) => Self::unavailable("checkout_busy", "Every checkout is busy."),
             ("ip", _) => too_many("ip_limit", "Too many requests are coming from your address."),
             ("user", _) => too_many("user_limit", "You have had your turn."),

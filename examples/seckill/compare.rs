@@ -122,7 +122,7 @@ fn replay(name: &'static str, quota: Quota, arrivals: &[Duration], callers_wait:
     let goes: Vec<_> = arrivals.iter().map(decide).collect();
     let admitted = || goes.iter().flatten();
     let within_a_period =
-        |&start: &Duration| admitted().filter(|go| (start..start + period).contains(go)).count();
+        |&start: &Duration| admitted().filter(|&go| (start..start + period).contains(go)).count();
     let peak = admitted().map(within_a_period).max().unwrap_or(0);
     let goes = goes.iter().map(|go| go.as_ref().map(Duration::as_secs_f64)).collect();
     Row { name, quota: text, goes, peak }

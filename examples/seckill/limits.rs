@@ -27,8 +27,8 @@ impl Limits {
     /// Everything is counted in this process.
     pub fn local(flags: &SaleFlags) -> Self {
         Self {
-            ip: RateLimiter::new("ip", flags.ip_limit),
-            user: RateLimiter::new("user", flags.user_limit),
+            ip: RateLimiter::builder("ip", flags.ip_limit).list_most_refused().build(),
+            user: RateLimiter::builder("user", flags.user_limit).list_most_refused().build(),
             sku: RateLimiter::new("sku", flags.sku_limit),
             checkout: checkout(flags).build(),
         }

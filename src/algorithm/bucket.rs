@@ -88,8 +88,8 @@ impl Ledger for Bucket {
     }
 
     #[inline(always)]
-    fn refund(&mut self, cost: u64, mark: &Mark) -> bool {
-        self.meter.refund(cost, mark, self.capacity())
+    fn refund(&mut self, cost: u64, kept: u64, mark: &Mark) -> bool {
+        self.meter.refund(cost, kept, mark, self.capacity())
     }
 
     #[inline(always)]

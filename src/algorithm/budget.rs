@@ -35,6 +35,12 @@ impl Budget {
         Self { retry_after, reset_after: self.reset_after.saturating_sub(nanos), ..self }
     }
 
+    /// What the client can expect once `cost` has come back.
+    pub(crate) fn refunded(self, cost: u64) -> Self {
+        let remaining = self.remaining.saturating_add(cost).min(self.quota.capacity());
+        Self { remaining, retry_after: if remaining > 0 { 0 } else { self.retry_after }, ..self }
+    }
+
     /// The quota that applies to the key.
     pub fn quota(&self) -> Quota {
         self.quota

@@ -2,6 +2,7 @@
 //! count starts with a word that says what it is. A log has no fixed length, so it comes last.
 
 use super::{
+    bar::Bar,
     ledger::MAX_OWED,
     log::{Grant, Log},
     meter::Meter,
@@ -10,13 +11,15 @@ use super::{
     warm_up::Warming,
     window::Window,
 };
-use crate::quota::{MAX_NANOS, Pace, Quota};
+use crate::quota::{Anchor, MAX_NANOS, Months, Pace, Quota};
 
 const BUCKET: u64 = 1;
 const PAY_LATER: u64 = 2;
 const WARM_UP: u64 = 3;
 const WINDOW: u64 = 4;
 const LOG: u64 = 5;
+const MONTH: u64 = 6;
+const BAR: u64 = 7;
 const NO_OFFSET: u64 = u64::MAX;
 
 /// Of any count but a log.
@@ -58,8 +61,16 @@ fn write(record: &Record) -> Vec<u64> {
         Record::Bucket(debt) => meter(BUCKET, debt, 0),
         Record::PayLater(debt) => meter(PAY_LATER, debt, 0),
         Record::WarmUp(warming) => meter(WARM_UP, &warming.meter, warming.warmth),
-        &Record::Window(Window { at, opens, period, offset, used, used_before }) => {
-            vec![WINDOW, at, opens, period, offset.unwrap_or(NO_OFFSET), used, used_before]
+        &Record::Window(Window { at, opens, period, anchor, used, used_before }) => {
+            let (tag, period_or_day, offset) = match anchor {
+                Anchor::FirstRequest => (WINDOW, period, NO_OFFSET),
+                Anchor::Epoch(offset) => (WINDOW, period, offset),
+                Anchor::Months(Months { day, offset }) => (MONTH, day.into(), offset),
+            };
+            vec![tag, at, opens, period_or_day, offset, used, used_before]
+        }
+        &Record::Bar(Bar { blocked_until, locked_until, length, forgets_at }) => {
+            vec![BAR, blocked_until, locked_until, length, forgets_at, 0, 0]
         }
         Record::Log(log) => {
             let grants = log.grants.iter().flat_map(|grant| [grant.turn, grant.total]);
@@ -88,8 +99,17 @@ fn read(words: &[u64]) -> Option<Record> {
             }
         }
         [WINDOW, at, opens, period, offset, used @ ..=MAX_OWED, used_before @ ..=MAX_OWED] => {
-            let offset = (offset != NO_OFFSET).then_some(offset);
-            Record::Window(Window { at, opens, period, offset, used, used_before })
+            let anchor =
+                if offset == NO_OFFSET { Anchor::FirstRequest } else { Anchor::Epoch(offset) };
+            Record::Window(Window { at, opens, period, anchor, used, used_before })
+        }
+        [MONTH, at, opens, day, offset, used @ ..=MAX_OWED, used_before @ ..=MAX_OWED] => {
+            let Quota { rate, algorithm, .. } = Quota::monthly(0, day, offset).ok()?;
+            let (period, anchor) = (rate.period, algorithm.anchor());
+            Record::Window(Window { at, opens, period, anchor, used, used_before })
+        }
+        [BAR, blocked_until, locked_until, length, forgets_at, 0, 0] => {
+            Record::Bar(Bar { blocked_until, locked_until, length, forgets_at })
         }
         [LOG, at, period, base, ref grants @ ..] => {
             let (grants, []) = grants.as_chunks::<2>() else { return None };

@@ -35,8 +35,8 @@ pub(super) trait Ledger {
 
     /// Charges `cost` whether or not it fits.
     #[inline]
-    fn overdraw(&mut self, cost: u64) {
-        self.charge(cost, 0);
+    fn overdraw(&mut self, cost: u64) -> Mark {
+        self.charge(cost, 0)
     }
 
     /// Charges a `cost` that fits, for requests whose count ends after `lasts`.
@@ -47,8 +47,9 @@ pub(super) trait Ledger {
     /// Changes the count to one that has this standing. Where several do, it errs on the strict side.
     fn adopt(&mut self, standing: &Standing);
 
-    /// Takes a charge back, unless that would let a turn be booked twice. Says whether it did.
-    fn refund(&mut self, cost: u64, mark: &Mark) -> bool;
+    /// Takes back `cost` of a charge of `cost + kept`, unless that would let a turn be booked twice.
+    /// Says whether it did.
+    fn refund(&mut self, cost: u64, kept: u64, mark: &Mark) -> bool;
 
     /// How many requests of cost 1 would go without waiting.
     fn remaining(&self) -> u64;

@@ -69,9 +69,15 @@ impl Meter {
     /// Takes back as much of `cost` as has not drained anyway. Owing more than `without_waiting`
     /// means that somebody may be waiting; if they booked later, their turn stands on this one.
     #[inline(always)]
-    pub(super) fn refund(&mut self, cost: u64, mark: &Mark, without_waiting: u128) -> bool {
+    pub(super) fn refund(
+        &mut self,
+        cost: u64,
+        kept: u64,
+        mark: &Mark,
+        without_waiting: u128,
+    ) -> bool {
         let mut alone = self.before(mark);
-        alone.add(self.pace.parts(cost));
+        alone.add(self.pace.parts(cost + kept));
         let owed_alone = alone.owed_at(self.at);
         if self.owed > owed_alone && self.owed > without_waiting {
             return false;

@@ -3,8 +3,10 @@
 //! `backend/redis/scripts` holds the rates' steps in Lua, and a seeded test holds the two equal.
 
 pub(crate) mod adaptive;
+mod bar;
 mod bucket;
 mod budget;
+mod counting;
 mod encoding;
 mod ledger;
 mod log;
@@ -20,10 +22,12 @@ mod step;
 mod warm_up;
 mod window;
 
+pub(crate) use bar::{Barred, Lockout};
 pub use budget::Budget;
+#[cfg(any(feature = "governor", feature = "redis"))]
+pub(crate) use ledger::Mark;
 pub(crate) use log::SHORTEST_LOG_BYTES;
 pub(crate) use op::{Op, Patience, Step, Wants};
+pub(crate) use outcome::Receipt;
 pub use outcome::{Outcome, Verdict};
 pub use state::State;
-#[cfg(any(feature = "governor", feature = "redis"))]
-pub(crate) use {ledger::Mark, outcome::Receipt};

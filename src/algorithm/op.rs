@@ -2,10 +2,14 @@
 
 use std::time::Duration;
 
-use super::{budget::Standing, outcome::Receipt};
+use super::{
+    bar::{Barred, Lockout},
+    budget::Standing,
+    outcome::Receipt,
+};
 use crate::{
     clock::nanos,
-    quota::{MAX_NANOS, Quota},
+    quota::{Algorithm, MAX_NANOS, Quota},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,9 +30,29 @@ pub(crate) enum Op {
     Adopt(Standing),
     Refund(Receipt),
     Peek,
+    /// Forgets the counts and a lockout, but not a block.
     Reset,
+    /// For so many nanoseconds, unless a block lasts longer already.
+    Block {
+        lasts: u64,
+    },
+    /// Lifts a block and a lockout.
+    Unblock,
+    /// Makes the block and the lockout agree with those that are kept elsewhere.
+    AdoptBar(Barred),
     /// Changes no count; asks whether the backend works.
     Probe,
+}
+
+impl Op {
+    #[inline(always)]
+    pub(crate) fn is_request(&self) -> bool {
+        matches!(self, Self::Take | Self::TakeNow | Self::Check)
+    }
+
+    pub(crate) fn moves_block(&self) -> bool {
+        matches!(self, Self::Block { .. } | Self::Unblock | Self::AdoptBar(_))
+    }
 }
 
 /// How long a caller will wait.
@@ -52,6 +76,19 @@ impl Patience {
     pub(crate) fn under(self, quota: &Quota) -> u64 {
         if self.in_queue_only && !quota.has_queue() { 0 } else { self.nanos.min(MAX_NANOS - 1) }
     }
+
+    /// No longer than the last in the quota's queue waits, if it has one.
+    pub(crate) fn within_queue(self, quota: &Quota) -> u64 {
+        let Algorithm::Bucket { queue: Some(queue), .. } = quota.algorithm else {
+            return self.under(quota);
+        };
+        self.under(quota).min(quota.pace.time_to_drain(quota.pace.parts(queue)))
+    }
+
+    /// How long it waits for a block to end.
+    pub(crate) fn with_block(self, quota: &Quota) -> u64 {
+        if self.in_queue_only { self.within_queue(quota) } else { self.under(quota) }
+    }
 }
 
 /// What an outcome has to hold. Each has all that those before it have.
@@ -69,4 +106,16 @@ pub(crate) struct Step {
     pub(crate) cost: u64,
     pub(crate) patience: Patience,
     pub(crate) wants: Wants,
+    /// What a refusal for a quota that is used up brings with it.
+    pub(crate) lockout: Lockout,
+    /// The caller cannot ask again, so its turn is booked as of the end of a block.
+    pub(crate) books_past_block: bool,
+}
+
+impl Step {
+    /// One that does not wait, and locks nobody out.
+    pub(crate) fn plain(op: Op, cost: u64, wants: Wants) -> Self {
+        let (patience, lockout) = (Patience::NONE, Lockout::NONE);
+        Self { op, cost, patience, wants, lockout, books_past_block: false }
+    }
 }

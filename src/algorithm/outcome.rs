@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
-use super::{budget::Budget, ledger::Mark};
-use crate::quota::{Family, Pace, Quota};
+use super::{bar::Barred, budget::Budget, ledger::Mark};
+use crate::{
+    clock::nanos,
+    quota::{Family, Pace, Quota},
+};
 
 /// What a step decides.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +30,8 @@ impl Verdict {
 #[repr(C)]
 pub struct Outcome {
     pub(crate) verdict: Verdict,
-    /// There if it was wanted, if the quota is zero, and if the backend holds the quota.
+    /// There if it was wanted, if the quota is zero, and if the backend holds the quota. It takes no
+    /// account of `barred`.
     pub(crate) budget: Option<Budget>,
     /// There after a charge, if it was [wanted](super::Wants).
     pub(crate) receipt: Option<Receipt>,
@@ -35,6 +39,7 @@ pub struct Outcome {
     pub(crate) quota_is_stored: bool,
     /// The backend has given this refusal before, and did not look again.
     pub(crate) is_repeated: bool,
+    pub(crate) barred: Barred,
 }
 
 impl Outcome {
@@ -42,7 +47,14 @@ impl Outcome {
 
     #[inline]
     pub(crate) const fn bare(verdict: Verdict) -> Self {
-        Self { verdict, receipt: None, budget: None, quota_is_stored: false, is_repeated: false }
+        Self {
+            verdict,
+            receipt: None,
+            budget: None,
+            quota_is_stored: false,
+            is_repeated: false,
+            barred: Barred::NOT,
+        }
     }
 
     pub(crate) fn closed(quota: Quota) -> Self {
@@ -52,6 +64,34 @@ impl Outcome {
 
     pub(crate) fn is_closed(&self) -> bool {
         self.budget.is_some_and(|budget| budget.quota.is_closed())
+    }
+
+    /// Makes the answer of a key's count that of a key which is `barred`. The count was asked as of
+    /// `later` nanoseconds from now, or if that is zero, charged nothing.
+    pub(crate) fn overrule(&mut self, barred: Barred, later: u64, is_request: bool) {
+        let from_now = |wait: Duration| (wait + Duration::from_nanos(later)).min(Quota::MAX_PERIOD);
+        self.barred = barred;
+        self.verdict = match self.verdict {
+            verdict if !is_request || !barred.is_any() => verdict,
+            Verdict::Go(wait) if later > 0 => Verdict::Go(from_now(wait)),
+            Verdict::Go(wait) | Verdict::NotYet(wait) => {
+                Verdict::NotYet(from_now(wait).max(barred.lasts()))
+            }
+            Verdict::Never => Verdict::Never,
+        };
+        // It does not tell of the present.
+        self.budget.take_if(|budget| later > 0 && !budget.quota.is_closed());
+    }
+
+    /// The budget as the key's client finds it.
+    pub(crate) fn usable_budget(&self) -> Option<Budget> {
+        let (budget, lasts) = (self.budget?, nanos(self.barred.lasts()));
+        Some(Budget {
+            remaining: if lasts > 0 { 0 } else { budget.remaining },
+            retry_after: budget.retry_after.max(lasts),
+            reset_after: budget.reset_after.max(lasts),
+            ..budget
+        })
     }
 
     /// What was decided.
@@ -66,15 +106,17 @@ pub(crate) struct Receipt {
     pub(crate) mark: Mark,
     pub(crate) family: Family,
     pub(crate) pace: Pace,
+    /// How much of the charge is to stand.
+    pub(crate) kept: u64,
 }
 
 impl Receipt {
     #[inline]
     pub(crate) fn new(quota: &Quota, mark: Mark) -> Self {
-        Self { mark, family: quota.algorithm.family(), pace: quota.pace }
+        Self { mark, family: quota.algorithm.family(), pace: quota.pace, kept: 0 }
     }
 
     pub(super) fn holds_under(&self, quota: &Quota) -> bool {
-        *self == Self::new(quota, self.mark)
+        (self.family, self.pace) == (quota.algorithm.family(), quota.pace)
     }
 }

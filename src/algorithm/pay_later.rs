@@ -68,8 +68,8 @@ impl Ledger for PayLater {
     }
 
     #[inline(always)]
-    fn refund(&mut self, cost: u64, mark: &Mark) -> bool {
-        self.meter.refund(cost, mark, self.savings())
+    fn refund(&mut self, cost: u64, kept: u64, mark: &Mark) -> bool {
+        self.meter.refund(cost, kept, mark, self.savings())
     }
 
     #[inline(always)]

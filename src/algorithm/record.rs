@@ -1,9 +1,9 @@
-//! One algorithm's count for one key, and its form in three words.
+//! One algorithm's count for one key, or its bar, and its form in three words.
 
-use super::{log::Log, meter::Meter, warm_up::Warming, window::Window};
+use super::{bar::Bar, log::Log, meter::Meter, warm_up::Warming, window::Window};
 use crate::{
     clock::Now,
-    quota::{Family, Shape},
+    quota::{Anchor, Family, Shape},
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -13,6 +13,7 @@ pub(super) enum Record {
     WarmUp(Warming),
     Window(Window),
     Log(Log),
+    Bar(Bar),
 }
 
 /// A meter, or a window that is open, whose numbers are small enough, as nearly all are.
@@ -27,15 +28,17 @@ pub(super) struct Packed {
 
 impl Record {
     #[inline]
-    pub(super) fn family(&self) -> Family {
-        match self {
+    pub(super) fn family(&self) -> Option<Family> {
+        Some(match self {
             Self::Bucket(_) => Family::Bucket,
             Self::PayLater(_) => Family::PayLater,
             Self::WarmUp(_) => Family::WarmUp,
-            Self::Window(Window { offset: None, .. }) => Family::Fixed,
-            Self::Window(_) => Family::Calendar,
+            Self::Window(Window { anchor: Anchor::FirstRequest, .. }) => Family::Fixed,
+            Self::Window(Window { anchor: Anchor::Epoch(_), .. }) => Family::Calendar,
+            Self::Window(Window { anchor: Anchor::Months(_), .. }) => Family::Month,
             Self::Log(_) => Family::Sliding,
-        }
+            Self::Bar(_) => return None,
+        })
     }
 
     /// From when on it decides as a new key's does.
@@ -45,12 +48,14 @@ impl Record {
             Self::WarmUp(warming) => warming.idle_at(),
             Self::Window(window) => window.idle_at(),
             Self::Log(log) => log.idle_at(),
+            Self::Bar(bar) => bar.idle_at(),
         }
     }
 
     /// How long it still matters, or if that is negative, how long it has been idle.
     pub(super) fn matters_for(&self, now: Now) -> i64 {
-        let now = if self.family() == Family::Calendar { now.wall } else { now.steady };
+        let is_on_calendar = matches!(self, Self::Window(window) if window.anchor.is_on_calendar());
+        let now = if is_on_calendar { now.wall } else { now.steady };
         let idle_at = self.idle_at();
         idle_at.checked_signed_diff(now).unwrap_or(if idle_at > now { i64::MAX } else { i64::MIN })
     }
@@ -58,12 +63,12 @@ impl Record {
     pub(super) fn pack(&self) -> Option<Packed> {
         match self {
             Self::Bucket(meter) | Self::PayLater(meter) => {
-                Packed::meter(Shape::of_meter(self.family(), meter.pace), meter)
+                Packed::meter(Shape::of_meter(self.family()?, meter.pace), meter)
             }
             Self::Window(window) => {
-                Packed::window(Shape::of_window(window.period, window.offset), window)
+                Packed::window(Shape::of_window(window.period, window.anchor), window)
             }
-            Self::WarmUp(_) | Self::Log(_) => None,
+            Self::WarmUp(_) | Self::Log(_) | Self::Bar(_) => None,
         }
     }
 }
@@ -86,8 +91,8 @@ impl Packed {
             Family::Bucket => Record::Bucket(meter()),
             Family::PayLater => Record::PayLater(meter()),
             _ => {
-                let (period, offset) = shape.period_and_offset();
-                Record::Window(Window::open_since(time, amount, period, offset))
+                let (period, anchor) = shape.period_and_anchor();
+                Record::Window(Window::open_since(time, amount, period, anchor))
             }
         }
     }

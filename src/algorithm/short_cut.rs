@@ -27,8 +27,7 @@ impl Step {
         state: &mut State,
         now: Now,
     ) -> Option<Verdict> {
-        let is_request = matches!(self.op, Op::Take | Op::TakeNow | Op::Check) && self.cost > 0;
-        if !is_request || self.wants == Wants::Budget {
+        if !self.op.is_request() || self.cost == 0 || self.wants == Wants::Budget {
             return None;
         }
         let mark = if let Some(packed) = state.packed_mut(quota) {
@@ -38,7 +37,9 @@ impl Step {
                     *packed = charged;
                     Some(mark)
                 }
-                Found::Wait(wait) if wait > self.patience.under(quota) => {
+                Found::Wait(wait)
+                    if wait > self.patience.under(quota) && self.lockout.is_none() =>
+                {
                     outcome.verdict = Verdict::NotYet(Duration::from_nanos(wait.min(MAX_NANOS)));
                     return Some(outcome.verdict);
                 }

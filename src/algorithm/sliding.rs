@@ -133,7 +133,7 @@ impl Ledger for Sliding<'_> {
     }
 
     #[inline(always)]
-    fn refund(&mut self, cost: u64, mark: &Mark) -> bool {
+    fn refund(&mut self, cost: u64, _kept: u64, mark: &Mark) -> bool {
         let log = &self.log;
         let Some(index) = log.find(mark.at) else { return false };
         // A grant that expired before it could be joined to another is not in that one.

@@ -1,8 +1,10 @@
-//! What is remembered about one key: a count for each algorithm that it was lately asked under.
+//! What is remembered about one key: a count for each algorithm that it was lately asked under,
+//! and a block or a lockout.
 
 use std::{cmp::Reverse, mem, slice, time::Duration};
 
 use super::{
+    bar::{Bar, Barred},
     log::Log,
     meter::Meter,
     record::{Packed, Record},
@@ -11,7 +13,7 @@ use super::{
 };
 use crate::{
     clock::Now,
-    quota::{Family, Quota},
+    quota::{Anchor, Family, Quota},
 };
 
 /// What is remembered about one key. A backend keeps it from one request to the next, and may
@@ -22,7 +24,8 @@ pub struct State(Repr);
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Repr {
     Packed(Packed),
-    /// No two are of one family, and they are in the reverse order of those, so a log is first.
+    /// No two are of one family, and they are in the reverse order of those, so a log is first
+    /// and a bar is last.
     Boxed(Option<Box<[Record]>>),
 }
 
@@ -65,6 +68,39 @@ impl State {
         }
     }
 
+    /// `None` if it remembers neither a block nor a lockout.
+    pub(crate) fn barred(&self, now: Now) -> Option<Barred> {
+        self.bar().filter(|bar| bar.idle_at() > now.steady).map(|bar| bar.at(now.steady))
+    }
+
+    /// On the steady scale. It is zero if there is no block.
+    pub(crate) fn blocked_until(&self) -> u64 {
+        self.bar().map_or(0, |bar| bar.blocked_until)
+    }
+
+    #[inline(always)]
+    pub(super) fn bar(&self) -> Option<&Bar> {
+        if let [.., Record::Bar(bar)] = self.boxed() { Some(bar) } else { None }
+    }
+
+    pub(super) fn set_bar(&mut self, bar: Bar, now: Now) {
+        let matters = bar.idle_at() > now.steady;
+        match self.boxed_mut() {
+            [.., Record::Bar(old)] if matters => *old = bar,
+            [.., Record::Bar(_)] => {
+                let mut records = self.take_records();
+                records.pop();
+                *self = Self::of(records);
+            }
+            _ if matters => {
+                let mut records = self.take_records();
+                records.push(Record::Bar(bar));
+                *self = Self::of(records);
+            }
+            _ => {}
+        }
+    }
+
     #[inline(always)]
     pub(super) fn meter(&self, quota: &Quota) -> Option<Meter> {
         if let Some(Packed { time, amount, .. }) = self.packed_under(quota) {
@@ -77,9 +113,9 @@ impl State {
     }
 
     #[inline(always)]
-    pub(super) fn window(&self, quota: &Quota, offset: Option<u64>) -> Option<Window> {
+    pub(super) fn window(&self, quota: &Quota, anchor: Anchor) -> Option<Window> {
         if let Some(Packed { time, amount, .. }) = self.packed_under(quota) {
-            return Some(Window::open_since(time, amount, quota.rate.period, offset));
+            return Some(Window::open_since(time, amount, quota.rate.period, anchor));
         }
         match self.copy_of(quota.algorithm.family())? {
             Record::Window(window) => Some(window),
@@ -145,13 +181,13 @@ impl State {
 
     /// Drops the counts of other algorithms that no longer matter, and packs the rest if it can.
     #[inline(always)]
-    pub(super) fn tidy(&mut self, in_use: Family, now: Now) {
+    pub(super) fn tidy(&mut self, in_use: Option<Family>, now: Now) {
         if !matches!(self.boxed(), [Record::WarmUp(_) | Record::Log(_)]) {
             self.tidy_others(in_use, now);
         }
     }
 
-    fn tidy_others(&mut self, in_use: Family, now: Now) {
+    fn tidy_others(&mut self, in_use: Option<Family>, now: Now) {
         let stays = |old: &Record| old.family() == in_use || old.matters_for(now) > 0;
         let is_tidy = match self.boxed() {
             [only] => only.pack().is_none(),
@@ -195,7 +231,9 @@ impl State {
 
     #[inline(never)]
     fn copy_of(&self, family: Family) -> Option<Record> {
-        self.with_records(|records| records.iter().find(|one| one.family() == family).cloned())
+        self.with_records(|records| {
+            records.iter().find(|one| one.family() == Some(family)).cloned()
+        })
     }
 
     #[inline]

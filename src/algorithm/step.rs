@@ -3,22 +3,14 @@
 use std::time::Duration;
 
 use super::{
-    bucket::Bucket,
-    budget::Budget,
-    ledger::Ledger,
-    log::Log,
+    bar::Bar,
     op::{Op, Patience, Step, Wants},
-    outcome::{Outcome, Receipt, Verdict},
-    pay_later::PayLater,
-    record::{Packed, Record},
-    sliding::Sliding,
+    outcome::{Outcome, Verdict},
     state::State,
-    warm_up::WarmUp,
-    window::Counter,
 };
 use crate::{
     clock::{Now, nanos},
-    quota::{Algorithm, Family, MAX_NANOS, Quota},
+    quota::Quota,
 };
 
 impl Step {
@@ -31,6 +23,7 @@ impl Step {
     }
 
     /// An outcome is large and mostly empty, so it is quicker to fill one in than to return it.
+    #[inline(always)]
     pub(crate) fn run_in_full(
         &self,
         outcome: &mut Outcome,
@@ -38,130 +31,49 @@ impl Step {
         state: &mut State,
         now: Now,
     ) {
-        *outcome = Outcome::bare(Verdict::AT_ONCE);
-        if matches!(self.op, Op::Reset) {
-            *state = State::new();
-        }
-        let (pace, shape, steady) = (quota.pace, quota.shape, now.steady);
-        match quota.algorithm {
-            _ if quota.is_closed() => *outcome = Outcome::closed(*quota),
-            Algorithm::Bucket { burst, queue } => {
-                let mut ledger = Bucket::open(state.meter(quota), pace, burst, queue, steady);
-                if self.run_on(&mut ledger, outcome, quota, steady) {
-                    let meter = ledger.meter;
-                    state.save(Packed::meter(shape, &meter), || Record::Bucket(meter), now);
-                }
-            }
-            Algorithm::PayLater => {
-                let mut ledger = PayLater::open(state.meter(quota), pace, steady);
-                if self.run_on(&mut ledger, outcome, quota, steady) {
-                    let meter = ledger.meter;
-                    state.save(Packed::meter(shape, &meter), || Record::PayLater(meter), now);
-                }
-            }
-            Algorithm::Fixed | Algorithm::Calendar { .. } => {
-                let offset = quota.algorithm.offset();
-                let time = if offset.is_some() { now.wall } else { steady };
-                let mut ledger =
-                    Counter::open(state.window(quota, offset), quota.rate, offset, time);
-                if self.run_on(&mut ledger, outcome, quota, time) {
-                    let window = ledger.window;
-                    state.save(Packed::window(shape, &window), || Record::Window(window), now);
-                }
-            }
-            Algorithm::WarmUp { period } => {
-                let mut ledger = WarmUp::open(state.warming(), pace, period, steady);
-                if self.run_on(&mut ledger, outcome, quota, steady) {
-                    state.save(None, || Record::WarmUp(ledger.warming), now);
-                }
-            }
-            // A log is too long to copy, so it is changed where it is.
-            Algorithm::Sliding => {
-                let mut new = None;
-                let log = state.log_mut().unwrap_or_else(|| new.insert(Log::default()));
-                let mut ledger = Sliding::open(log, quota.rate, steady);
-                if self.run_on(&mut ledger, outcome, quota, steady) {
-                    ledger.save();
-                    match new {
-                        Some(log) => state.save(None, || Record::Log(log), now),
-                        None => state.tidy(Family::Sliding, now),
-                    }
-                }
-            }
+        let is_only_counted = !self.op.moves_block() && !matches!(self.op, Op::Reset);
+        if is_only_counted && self.lockout.is_none() && state.bar().is_none() {
+            self.count(outcome, quota, state, now, 0);
+        } else {
+            self.run_with_bar(outcome, quota, state, now);
         }
     }
 
-    /// Says whether the ledger has to be saved.
-    #[inline(always)]
-    fn run_on(
-        &self,
-        ledger: &mut impl Ledger,
-        outcome: &mut Outcome,
-        quota: &Quota,
-        now: u64,
-    ) -> bool {
-        let (cost, lag) = (self.cost, ledger.time() - now);
-        // As the caller sees it, whose clock may be behind the key's time.
-        let from_now =
-            |wait: u64| if wait == 0 { 0 } else { wait.saturating_add(lag).min(MAX_NANOS) };
-        let is_changed = match &self.op {
-            _ if cost == 0 => false,
-            op @ (Op::Take | Op::TakeNow | Op::Check) => {
-                let longest = self.patience.under(quota);
-                if cost > Quota::MAX_COUNT
-                    || ledger.least_wait(cost).is_none_or(|least| least > longest)
-                {
-                    outcome.verdict = Verdict::Never;
-                    false
-                } else {
-                    let wait = ledger.wait(cost);
-                    let reported = Duration::from_nanos(from_now(wait));
-                    if wait == 0 || (from_now(wait) <= longest && ledger.has_room_to_wait(cost)) {
-                        outcome.verdict = Verdict::Go(reported);
-                        let charges = matches!((op, wait), (Op::Take, _) | (Op::TakeNow, 0));
-                        if charges {
-                            outcome.receipt = Some(Receipt::new(quota, ledger.charge(cost, wait)));
-                        }
-                        charges
-                    } else {
-                        outcome.verdict = Verdict::NotYet(reported);
-                        // The wait was worked out at the new rate, so that rate holds from now on.
-                        ledger.was_converted()
-                    }
+    #[inline(never)]
+    fn run_with_bar(&self, outcome: &mut Outcome, quota: &Quota, state: &mut State, now: Now) {
+        let mut bar = state.bar().copied().unwrap_or_default();
+        match self.op {
+            Op::Block { lasts } => bar.block(lasts, now.steady),
+            Op::Unblock => bar = Bar::default(),
+            Op::AdoptBar(barred) => {
+                bar = Bar::default();
+                bar.block(barred.blocked_for, now.steady);
+                if barred.locked_for > 0 {
+                    bar.lock_out(barred.locked_for, self.lockout, now.steady);
                 }
             }
-            Op::Overdraw => {
-                ledger.overdraw(cost.min(Quota::MAX_COUNT));
-                true
+            Op::Reset => {
+                *state = State::new();
+                bar = Bar { blocked_until: bar.blocked_until, ..Bar::default() };
             }
-            Op::Fill { lasts } => {
-                let cost = cost.min(ledger.remaining());
-                if cost > 0 {
-                    ledger.backdate(cost, (*lasts).max(1));
-                }
-                cost > 0
-            }
-            Op::Adopt(standing) => {
-                ledger.adopt(standing);
-                true
-            }
-            Op::Refund(receipt) => {
-                receipt.holds_under(quota)
-                    && !ledger.was_converted()
-                    && ledger.refund(cost, &receipt.mark)
-            }
-            Op::Peek | Op::Reset | Op::Probe => false,
-        };
-        if self.wants == Wants::Budget {
-            let remaining = ledger.remaining();
-            outcome.budget = Some(Budget {
-                quota: *quota,
-                remaining,
-                retry_after: if remaining > 0 { 0 } else { from_now(ledger.wait(1)) },
-                reset_after: from_now(ledger.reset_after()),
-            });
+            _ => {}
         }
-        is_changed
+        let (barred, mut step, mut later) = (bar.at(now.steady), *self, 0);
+        let longest = self.patience.under(quota);
+        if self.op.is_request() && barred.is_any() {
+            if self.books_past_block && barred.locked_for == 0 && barred.blocked_for <= longest {
+                (later, step.patience.nanos) = (barred.blocked_for, longest - barred.blocked_for);
+            } else {
+                step.op = Op::Check;
+            }
+        }
+        step.count(outcome, quota, state, now, later);
+        let is_spent = matches!(outcome.verdict, Verdict::NotYet(_));
+        if is_spent && !barred.is_any() && !self.lockout.is_none() {
+            bar.strike(self.lockout, now.steady);
+        }
+        state.set_bar(bar, now);
+        outcome.overrule(bar.at(now.steady), later, self.op.is_request());
     }
 }
 
@@ -188,7 +100,7 @@ impl Quota {
         longest_wait: Duration,
     ) -> Verdict {
         let patience = Patience::up_to(longest_wait);
-        let step = Step { op: Op::Take, cost, patience, wants: Wants::Verdict };
+        let step = Step { patience, ..Step::plain(Op::Take, cost, Wants::Verdict) };
         step.run(self, state, Now::at(nanos(now))).verdict
     }
 }

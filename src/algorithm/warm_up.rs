@@ -104,15 +104,18 @@ impl Ledger for WarmUp {
 
     /// Each turn stands on the one before, so only the last can be taken back.
     #[inline(always)]
-    fn refund(&mut self, cost: u64, mark: &Mark) -> bool {
+    fn refund(&mut self, cost: u64, kept: u64, mark: &Mark) -> bool {
         let current = self.warming.meter;
         let before = Warming { meter: current.before(mark), warmth: mark.warmth };
-        let mut alone = before;
-        alone.add(cost, self.period);
+        let (mut alone, mut after) = (before, before);
+        alone.add(cost + kept, self.period);
         let is_last = current.owed > 0 && current.owed == alone.meter.owed_at(current.at);
         if is_last {
-            self.warming.meter.owed = before.meter.owed_at(current.at);
-            self.warming.warmth = before.warmth_at(current.at);
+            if kept > 0 {
+                after.add(kept, self.period);
+            }
+            self.warming.meter.owed = after.meter.owed_at(current.at);
+            self.warming.warmth = after.warmth_at(current.at);
         }
         is_last
     }

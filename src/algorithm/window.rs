@@ -1,4 +1,5 @@
-//! The fixed window and the calendar window: one counter, which differ in where a window opens.
+//! The fixed window, the calendar window and the month: one counter, with windows that open at
+//! different times.
 //!
 //! Only the last window that holds a booking is kept. Once a request waits for a later window,
 //! those behind it wait too, so that small costs cannot overtake a large one for ever.
@@ -7,7 +8,7 @@ use super::{
     budget::Standing,
     ledger::{Ledger, MAX_OWED, Mark},
 };
-use crate::quota::Rate;
+use crate::quota::{Anchor, Rate};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Window {
@@ -15,8 +16,7 @@ pub(super) struct Window {
     pub(super) at: u64,
     pub(super) opens: u64,
     pub(super) period: u64,
-    /// Of a calendar window.
-    pub(super) offset: Option<u64>,
+    pub(super) anchor: Anchor,
     pub(super) used: u64,
     /// What the window before holds, for when every booking in this one is cancelled.
     pub(super) used_before: u64,
@@ -24,8 +24,8 @@ pub(super) struct Window {
 
 impl Window {
     #[inline]
-    pub(super) fn open_since(opens: u64, used: u64, period: u64, offset: Option<u64>) -> Self {
-        Self { at: opens, opens, period, offset, used, used_before: 0 }
+    pub(super) fn open_since(opens: u64, used: u64, period: u64, anchor: Anchor) -> Self {
+        Self { at: opens, opens, period, anchor, used, used_before: 0 }
     }
 
     #[inline]
@@ -38,16 +38,14 @@ impl Window {
         if self.used == 0 { 0 } else { self.closes() }
     }
 
-    #[inline]
+    #[inline(always)]
     fn closes(&self) -> u64 {
-        self.opens.saturating_add(self.period)
+        self.anchor.end_of(self.opens, self.period)
     }
 
-    /// The start of the window that a request at `time` would open.
     #[inline(always)]
     fn start_for(&self, time: u64) -> u64 {
-        let into_window = |offset| (time % self.period + self.period - offset) % self.period;
-        time.saturating_sub(self.offset.map_or(0, into_window))
+        self.anchor.start_for(time, self.period)
     }
 }
 
@@ -59,20 +57,20 @@ pub(super) struct Counter {
 
 impl Counter {
     #[inline(always)]
-    pub(super) fn open(stored: Option<Window>, rate: Rate, offset: Option<u64>, now: u64) -> Self {
+    pub(super) fn open(stored: Option<Window>, rate: Rate, anchor: Anchor, now: u64) -> Self {
         let Rate { count, period } = rate;
         // Within an open window, a clock that steps back changes no count.
         let now = stored.map_or(now, |old| now.max(old.at.min(old.opens)));
-        let mut window = Window::open_since(now, 0, period, offset);
+        let mut window = Window::open_since(now, 0, period, anchor);
         let mut converted = false;
         if let Some(old) = stored
             && old.used > 0
             && old.closes() > now
         {
-            converted = (old.period, old.offset) != (period, offset);
-            let realigned = converted && offset.is_some();
+            converted = (old.period, old.anchor) != (period, anchor);
+            let realigned = converted && anchor.is_on_calendar();
             let opens = if realigned { window.start_for(old.opens.max(now)) } else { old.opens };
-            if opens.saturating_add(period) > now {
+            if !converted || anchor.end_of(opens, period) > now {
                 window = Window { opens, used: old.used, used_before: old.used_before, ..window };
             }
         }
@@ -121,18 +119,18 @@ impl Ledger for Counter {
             let full = self.window;
             self.window = Window { opens: full.closes(), used: 0, used_before: full.used, ..full };
         }
-        self.overdraw(cost);
-        Mark { at: self.window.opens, ..Mark::default() }
+        self.overdraw(cost)
     }
 
     #[inline(always)]
-    fn overdraw(&mut self, cost: u64) {
+    fn overdraw(&mut self, cost: u64) -> Mark {
         self.window.used = (self.window.used + cost).min(MAX_OWED);
+        Mark { at: self.window.opens, ..Mark::default() }
     }
 
     fn backdate(&mut self, cost: u64, lasts: u64) {
         let window = &mut self.window;
-        if window.used == 0 && window.offset.is_none() {
+        if window.used == 0 && !window.anchor.is_on_calendar() {
             window.opens = window.at.saturating_sub(window.period.saturating_sub(lasts));
         }
         self.overdraw(cost);
@@ -144,7 +142,8 @@ impl Ledger for Counter {
             (window.opens, window.used) = (window.start_for(window.at), 0);
             return;
         }
-        window.opens = window.at.saturating_add(standing.reset_after).saturating_sub(window.period);
+        let closes = window.at.saturating_add(standing.reset_after);
+        window.opens = window.anchor.start_before(closes, window.period);
         (window.used, window.used_before) = match window.is_open() {
             true => (self.count - standing.remaining, 0),
             // How much of a window that is still to open is booked is not known.
@@ -153,14 +152,14 @@ impl Ledger for Counter {
     }
 
     #[inline(always)]
-    fn refund(&mut self, cost: u64, mark: &Mark) -> bool {
+    fn refund(&mut self, cost: u64, _kept: u64, mark: &Mark) -> bool {
         let window = &mut self.window;
         if window.opens != mark.at || window.used == 0 {
             return false;
         }
         window.used = window.used.saturating_sub(cost);
         if window.used == 0 && !window.is_open() {
-            window.opens = window.opens.saturating_sub(window.period);
+            window.opens = window.anchor.start_before(window.opens, window.period);
             window.used = window.used_before;
             // The window before that one is forgotten, so it has to pass for full.
             window.used_before = self.count;

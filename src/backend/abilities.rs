@@ -20,6 +20,8 @@ pub struct Abilities<'a> {
     pub(crate) all_or_nothing: Option<&'a dyn AllOrNothing>,
     pub(crate) shards: Option<&'a dyn Shards>,
     pub(crate) roster: Option<&'a Roster>,
+    /// It does not run the step, so it can neither refund nor lock out.
+    pub(crate) only_takes: bool,
 }
 
 /// Decides the requests of several limiters in one atomic call.

@@ -11,6 +11,7 @@ use super::{
 };
 use crate::{
     clock::Clock,
+    error::Error,
     key::{Fingerprint, Key},
     name::Name,
 };
@@ -21,6 +22,12 @@ pub trait ConcurrencyBackend: Any + Send + Sync {
     /// Gives a slot if holders and waiters together are fewer than the limit. Otherwise it gives a
     /// place at the back of the queue, if fewer than `max_waiters` are in it.
     fn enter(&self, request: &SlotRequest<'_>) -> Reply<Entry>;
+
+    /// How many slots of the request's key are held. Unless a backend says, it is an error.
+    fn in_use(&self, request: &SlotRequest<'_>) -> Reply<usize> {
+        let _ = request;
+        Reply::ready(Err(Error::unsupported("the backend cannot count the slots in use")))
+    }
 
     /// The clock that waits sleep on.
     fn clock(&self) -> Clock;

@@ -13,7 +13,7 @@ use governor::{
     state::keyed::DashMapStateStore,
 };
 
-use super::{Outcome, RateBackend, RateRequest, Reply, Verdict};
+use super::{Abilities, Outcome, RateBackend, RateRequest, Reply, Verdict};
 use crate::{
     algorithm::{Budget, Mark, Op, Receipt},
     clock::{Clock, nanos},
@@ -37,7 +37,7 @@ const CHECK_SIZE_EVERY: usize = 4_096;
 /// | asked for | result |
 /// |---|---|
 /// | another algorithm, a queue, a burst above `u32::MAX`, over 10⁹ a second | an error when the limiter is built or the quota set |
-/// | `peek`, `reset`, a refund, an extra charge | an [`Unsupported`](crate::ErrorKind::Unsupported) error |
+/// | `peek`, `reset`, `block`, a refund, settling, a lockout | an [`Unsupported`](crate::ErrorKind::Unsupported) error; `refund_if` panics |
 /// | `acquire`, `reserve`, a layer that waits | no turn can be booked, so a request that would wait is refused |
 /// | several rules | what was charged before a remote rule refused the request, or made it wait, stays charged |
 /// | a changed quota | each quota has counts of its own, for up to 256 quotas |
@@ -176,6 +176,7 @@ impl RateBackend for GovernorBackend {
             Op::Check | Op::Probe => Ok(Outcome::PASSED),
             Op::Peek => Err(cannot("look at a key without charging it")),
             Op::Reset => Err(cannot("reset a key")),
+            Op::Block { .. } | Op::Unblock | Op::AdoptBar(_) => Err(cannot("block a key")),
             Op::Refund(..) => Err(cannot("refund a charge")),
             Op::Overdraw | Op::Fill { .. } | Op::Adopt(_) => Err(cannot("charge beyond the quota")),
         })
@@ -191,6 +192,10 @@ impl RateBackend for GovernorBackend {
 
     fn check_quota(&self, quota: &Quota) -> Result<(), Error> {
         if quota.is_closed() { Ok(()) } else { to_governor(quota).map(drop) }
+    }
+
+    fn abilities(&self) -> Abilities<'_> {
+        Abilities { only_takes: true, ..Abilities::default() }
     }
 }
 

@@ -8,7 +8,7 @@ use crate::{
     quota::Quota,
 };
 
-/// One operation on one key: a decision, a look, a refund or a reset.
+/// One operation on one key: a decision, a look, a refund, a block or a reset.
 #[derive(Clone, Copy, Debug)]
 pub struct RateRequest<'a> {
     pub(crate) limiter: &'a Name,

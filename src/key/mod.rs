@@ -154,6 +154,19 @@ impl Key {
         self.long.as_ref().map_or(0, |long| long.len())
     }
 
+    /// The same key, unless it has text of over 256 bytes. That is cut off, and ends in an ellipsis.
+    pub(crate) fn shortened(&self) -> Self {
+        const LONGEST: usize = 256;
+        match (self.heap_bytes() > LONGEST).then(|| self.view()) {
+            Some(View::Text(bytes)) => {
+                let end = self.as_str().map_or(LONGEST, |text| text.floor_char_boundary(LONGEST));
+                Self::new(Kind::Text, &[&bytes[..end], "…".as_bytes()].concat())
+            }
+            Some(View::Pair(first, second)) => Self::pair(&first.shortened(), &second.shortened()),
+            _ => self.clone(),
+        }
+    }
+
     pub(crate) fn view(&self) -> View<'_> {
         match self.parts() {
             (Kind::Text, bytes) => View::Text(bytes),

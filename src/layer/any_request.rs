@@ -18,7 +18,7 @@ use crate::{
     key::Key,
     limiter::{
         BoxFuture,
-        concurrency::{ConcurrencyLimiter, Permit},
+        concurrency::{ConcurrencyLimiter, Permit, Terms},
         rate::{Booking, Next, RateLimiter, decide},
     },
     refusal::Refusal,
@@ -110,6 +110,7 @@ impl<Request> AnyRequestLayer<Request> {
             Limiter::Rate(limiter) => {
                 let patience = self.longest_wait.map_or(Patience::IN_QUEUE, Patience::up_to);
                 let mut claims = [limiter.claim(key, 1, patience)];
+                limiter.give_quota(&mut claims[0]);
                 match decide(&mut claims, 0) {
                     Next::Go => Ok(Ok(Permit::UNCOUNTED)),
                     Next::Refuse(_) => Ok(Err(claims[0].refusal())),
@@ -123,9 +124,8 @@ impl<Request> AnyRequestLayer<Request> {
             }
             Limiter::Concurrency(limiter) => {
                 let rank = limiter.rank_with(None, None);
-                limiter
-                    .enter_at_once(&key, rank, self.longest_wait)
-                    .ok_or_else(|| limiter.enter_later(key, rank, self.longest_wait))
+                let terms = Terms { rank, limit: None, longest_wait: self.longest_wait };
+                limiter.enter_at_once(&key, &terms).ok_or_else(|| limiter.enter_later(key, terms))
             }
         }
     }

@@ -3,6 +3,7 @@
 
 pub(crate) mod concurrency;
 mod failure;
+mod most_refused;
 mod options;
 pub(crate) mod rate;
 mod settings;

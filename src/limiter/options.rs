@@ -24,6 +24,7 @@ pub(super) struct Options {
     pub(super) on_failure: OnFailure,
     pub(super) deadline: Duration,
     pub(super) dry_run: bool,
+    pub(super) lists_most_refused: bool,
     pub(super) nodes: usize,
     pub(super) max_waiters: Option<usize>,
 }
@@ -35,6 +36,7 @@ impl Options {
             on_failure: OnFailure::default(),
             deadline: Duration::from_millis(250),
             dry_run: false,
+            lists_most_refused: false,
             nodes: 1,
             max_waiters: None,
         }
@@ -74,6 +76,16 @@ macro_rules! builder_methods {
         /// but refuses and delays nobody.
         pub fn dry_run(mut self, dry_run: bool) -> Self {
             self.options.dry_run = dry_run;
+            self
+        }
+
+        /// Has the limiter keep a list of the keys that it refuses most, for its `most_refused`. It is
+        /// off unless told, since it holds keys, which may be secrets.
+        ///
+        /// The list has room for 256 keys a minute. With more, a count may be too low by one in 257 of
+        /// all refusals. Text of over 256 bytes is cut off. A dry run lists whom it would refuse.
+        pub fn list_most_refused(mut self) -> Self {
+            self.options.lists_most_refused = true;
             self
         }
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Algorithm, Quota, Rate, units::Span};
+use super::{Algorithm, Months, Quota, Rate, units::Span};
 
 impl fmt::Display for Rate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -15,7 +15,10 @@ impl fmt::Display for Rate {
 
 impl fmt::Display for Quota {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.rate)?;
+        match self.algorithm {
+            Algorithm::Month(_) => write!(f, "{}/month", self.rate.count)?,
+            _ => write!(f, "{}", self.rate)?,
+        }
         match self.algorithm {
             Algorithm::Bucket { burst, queue: None } if burst == self.rate.count => Ok(()),
             Algorithm::Bucket { burst, queue: None } => write!(f, " burst={burst}"),
@@ -28,6 +31,12 @@ impl fmt::Display for Quota {
             Algorithm::Fixed => f.write_str(" fixed"),
             Algorithm::Calendar { offset: 0 } => f.write_str(" calendar"),
             Algorithm::Calendar { offset } => write!(f, " calendar offset={}", Span(offset)),
+            Algorithm::Month(Months { day, offset }) => {
+                if day != 1 {
+                    write!(f, " day={day}")?;
+                }
+                if offset == 0 { Ok(()) } else { write!(f, " offset={}", Span(offset)) }
+            }
             Algorithm::Sliding => f.write_str(" sliding"),
         }
     }

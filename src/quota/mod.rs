@@ -1,6 +1,8 @@
 //! What is allowed: a rate, and the algorithm that enforces it.
 
+mod anchor;
 mod display;
+mod month;
 mod nginx;
 mod pace;
 mod parse;
@@ -10,15 +12,21 @@ mod serde;
 mod setting;
 mod shape;
 mod units;
+mod words;
 
 use std::time::Duration;
 
+pub(crate) use anchor::Anchor;
+pub(crate) use month::Months;
 pub(crate) use pace::Pace;
 pub use rate::Rate;
 pub(crate) use shape::{Family, Shape};
 pub(crate) use units::SECOND;
 
-use crate::error::{Error, ErrorKind};
+use crate::{
+    clock::nanos,
+    error::{Error, ErrorKind, or_panic},
+};
 
 /// The longest period and the longest wait. In nanoseconds it is below 2⁵³, so Lua's doubles hold
 /// it exactly.
@@ -37,11 +45,14 @@ pub(crate) const MAX_NANOS: u64 = 100 * units::DAY;
 /// | `100/s warm-up=4s` | [warm-up](Rate::warm_up) |
 /// | `100/min fixed` | [fixed window](Rate::fixed_window) |
 /// | `1000/day calendar`, `1000/day calendar offset=16h` | [calendar window](Rate::calendar_window) |
+/// | `500/week calendar` | a calendar window that opens on Monday |
+/// | `1000/month`, `1000/month day=17 offset=16h` | [calendar month](Self::per_month) |
 /// | `100/min sliding` | [sliding window](Rate::sliding_window) |
 /// | `nginx 10r/m burst=5 nodelay` | what it means to nginx's `limit_req` |
 ///
-/// A period is `ms`, `s`, `min`, `h` or `day`, with an optional number: `5/250ms`. A count may be
-/// written `1,000` or `1_000`. A fraction stretches the period: `0.5/s` is `1/2s`.
+/// A period is `ms`, `s`, `min`, `h`, `day` or `week`, with an optional number: `5/250ms`, `1/1h30m`.
+/// `100 rps`, `rpm`, `rph` and `rpd` are understood too. A count may be written `1,000`, `1_000`,
+/// `10k` or `2M`. A fraction stretches the period: `0.5/s` is `1/2s`.
 ///
 /// ```
 /// use tower_weir::{Quota, Rate};
@@ -68,6 +79,7 @@ pub(crate) enum Algorithm {
     WarmUp { period: u64 },
     Fixed,
     Calendar { offset: u64 },
+    Month(Months),
     Sliding,
 }
 
@@ -80,14 +92,19 @@ impl Algorithm {
             Self::WarmUp { .. } => Family::WarmUp,
             Self::Fixed => Family::Fixed,
             Self::Calendar { .. } => Family::Calendar,
+            Self::Month(_) => Family::Month,
             Self::Sliding => Family::Sliding,
         }
     }
 
-    /// Of a calendar window.
+    /// Of a counter.
     #[inline]
-    pub(crate) fn offset(self) -> Option<u64> {
-        if let Self::Calendar { offset } = self { Some(offset) } else { None }
+    pub(crate) fn anchor(self) -> Anchor {
+        match self {
+            Self::Calendar { offset } => Anchor::Epoch(offset),
+            Self::Month(months) => Anchor::Months(months),
+            _ => Anchor::FirstRequest,
+        }
     }
 }
 
@@ -99,6 +116,33 @@ impl Quota {
     /// The longest period, 100 days. No turn is booked that far ahead, and a longer wait is
     /// reported as this.
     pub const MAX_PERIOD: Duration = Duration::from_nanos(MAX_NANOS);
+
+    /// `count` in each calendar month, which starts at midnight UTC on the first. Its
+    /// [`rate`](Self::rate) has a period of 30 days.
+    ///
+    /// # Panics
+    ///
+    /// If the count is above [`MAX_COUNT`](Self::MAX_COUNT).
+    #[track_caller]
+    pub fn per_month(count: u64) -> Self {
+        or_panic(Self::per_month_from(count, 1, Duration::ZERO))
+    }
+
+    /// `count` in each billing month, which starts `offset` after midnight UTC on `day`. A month that
+    /// is too short for that day starts on its last. So day 31 and 16 hours is the first in UTC+8.
+    ///
+    /// # Errors
+    ///
+    /// If the count is above [`MAX_COUNT`](Self::MAX_COUNT), the day is not 1 to 31, or the offset is
+    /// 28 days or more.
+    pub fn per_month_from(count: u64, day: u32, offset: Duration) -> Result<Self, Error> {
+        Self::monthly(count, day.into(), nanos(offset)).map_err(invalid)
+    }
+
+    pub(crate) fn monthly(count: u64, day: u64, offset: u64) -> Result<Self, String> {
+        let rate = Rate::checked(count, month::NOMINAL_MONTH)?;
+        Self::new(rate, Algorithm::Month(Months::new(day, offset)?))
+    }
 
     /// Fails with the reason alone, for the caller to put in context.
     pub(crate) fn new(rate: Rate, algorithm: Algorithm) -> Result<Self, String> {
@@ -127,13 +171,18 @@ impl Quota {
                     units::Span(rate.period)
                 ));
             }
-            Algorithm::Calendar { .. } | Algorithm::Fixed | Algorithm::Sliding => {}
+            Algorithm::Calendar { .. }
+            | Algorithm::Month(_)
+            | Algorithm::Fixed
+            | Algorithm::Sliding => {}
         }
         let pace = Pace::new(rate.count, rate.period);
         let shape = match algorithm.family() {
             _ if rate.count == 0 => None,
             family @ (Family::Bucket | Family::PayLater) => Shape::of_meter(family, pace),
-            Family::Fixed | Family::Calendar => Shape::of_window(rate.period, algorithm.offset()),
+            Family::Fixed | Family::Calendar | Family::Month => {
+                Shape::of_window(rate.period, algorithm.anchor())
+            }
             Family::WarmUp | Family::Sliding => None,
         };
         Ok(Self { rate, algorithm, pace, shape })
@@ -151,7 +200,10 @@ impl Quota {
             Algorithm::Bucket { burst, .. } => burst,
             Algorithm::PayLater => self.pace.whole_tokens(self.pace.drained_in(SECOND)) + 1,
             Algorithm::WarmUp { .. } => 1,
-            Algorithm::Fixed | Algorithm::Calendar { .. } | Algorithm::Sliding => self.rate.count,
+            Algorithm::Fixed
+            | Algorithm::Calendar { .. }
+            | Algorithm::Month(_)
+            | Algorithm::Sliding => self.rate.count,
         }
     }
 
@@ -172,7 +224,7 @@ impl Quota {
         ours.family() == theirs.family()
             && match ours.family() {
                 Family::Bucket | Family::PayLater | Family::WarmUp => self.pace == other.pace,
-                _ => (self.rate, ours.offset()) == (other.rate, theirs.offset()),
+                _ => (self.rate, ours.anchor()) == (other.rate, theirs.anchor()),
             }
     }
 }

@@ -2,7 +2,12 @@
 
 use std::str::FromStr;
 
-use super::{Algorithm, Quota, Rate, nginx, setting::option, units};
+use super::{
+    Algorithm, Quota, Rate, nginx,
+    setting::option,
+    units::{self, DAY, WEEK},
+    words::words,
+};
 use crate::error::{Error, ErrorKind};
 
 const OPTIONS: &str = "burst=N, queue=N, pay-later, warm-up=TIME, fixed, calendar [offset=TIME] \
@@ -10,64 +15,75 @@ const OPTIONS: &str = "burst=N, queue=N, pay-later, warm-up=TIME, fixed, calenda
 
 /// Words that may follow the count, as in `100 requests per minute`.
 const REQUESTS: [&str; 4] = ["req", "reqs", "request", "requests"];
+const SHORT_FORMS: [(&str, &str); 4] = [("rps", "s"), ("rpm", "min"), ("rph", "h"), ("rpd", "day")];
+
+/// The Unix epoch was a Thursday.
+const FIRST_MONDAY: u64 = 4 * DAY;
 
 impl FromStr for Quota {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        parse(&words(text)).map_err(|reason| {
+        let quota = parse(&words(text)).map_err(|reason| two_quotas(text).unwrap_or(reason));
+        quota.map_err(|reason| {
             Error::new(ErrorKind::InvalidQuota, format!("invalid quota {text:?}: {reason}"))
         })
     }
 }
 
-/// Splits at white space, except around `/` and `=` and between a number and its unit.
-fn words(text: &str) -> Vec<String> {
-    let is_number = |word: &str| word.chars().all(units::is_numeric);
-    let mut words = Vec::<String>::new();
-    for piece in unwrapped(text).split_whitespace() {
-        let piece = if piece.eq_ignore_ascii_case("per") { "/" } else { piece };
-        match words.last_mut() {
-            Some(word)
-                if word.ends_with(['/', '='])
-                    || piece.starts_with(['/', '='])
-                    || (word.ends_with(units::is_numeric) && units::unit(piece).is_some())
-                    // `100 requests/s`, or nginx's `10 r/s`.
-                    || (piece.starts_with(['r', 'R']) && is_number(word)) =>
-            {
-                word.push_str(piece);
-            }
-            // `1 000/h` stays one word, so that the error quotes the whole number.
-            Some(word) if piece.starts_with(units::is_numeric) && is_number(word) => {
-                word.extend([" ", piece]);
-            }
-            _ => words.push(piece.to_owned()),
-        }
-    }
-    words
-}
-
-/// Without the byte-order mark that editors on Windows put at the start of a file, and the quotes
-/// that `cmd` and Docker's `--env-file` leave in a variable.
-fn unwrapped(text: &str) -> &str {
-    let text = text.trim_start_matches('\u{feff}').trim();
-    let inside = |quote| text.strip_prefix(quote)?.strip_suffix(quote);
-    inside('"').or_else(|| inside('\'')).unwrap_or(text)
+/// The reason to give, if `text` is a list, as other libraries take one.
+fn two_quotas(text: &str) -> Option<String> {
+    // A comma after a digit and before another may be inside a number.
+    let next_to = |at: usize| [text[..at].chars().next_back(), text[at + 1..].chars().next()];
+    let is_in_number = |at| next_to(at).iter().all(|it| it.is_some_and(|it| it.is_ascii_digit()));
+    let spaced = text.char_indices().map(|(at, character)| match character {
+        ';' | '|' | '&' | '+' => ' ',
+        ',' if !is_in_number(at) => ' ',
+        other => other,
+    });
+    let words = words(&spaced.collect::<String>());
+    let mut quotas = words.chunks(1).filter(|word| parse(word).is_ok()).flatten();
+    let (first, second) = (quotas.next()?, quotas.next()?);
+    Some(format!(
+        "{first:?} and {second:?} are two quotas; give each a rule of its own, in \
+         RateLimitLayer::all"
+    ))
 }
 
 fn parse(words: &[String]) -> Result<Quota, String> {
-    match words {
-        [] => Err("it is empty; write a count and a period, such as 100/min".into()),
-        [first, rest @ ..] if first.eq_ignore_ascii_case("nginx") => nginx::parse(rest),
-        [first, options @ ..] => {
-            let rate = rate(first)?;
-            Quota::new(rate, algorithm(rate, options)?)
+    let (first, options) = match words {
+        [] => return Err("it is empty; write a count and a period, such as 100/min".into()),
+        [first, rest @ ..] if first.eq_ignore_ascii_case("nginx") => return nginx::parse(rest),
+        [first, options @ ..] => (first, options),
+    };
+    let (count, period) = count_and_period(first)?;
+    let (number, unit) = units::number_and_rest(period);
+    if units::is_month(unit) {
+        if !matches!(number, "" | "1") {
+            return Err(format!(
+                "the period {period:?} is not one month; use \"month\", or up to 100 days"
+            ));
         }
+        return month(units::whole("count", count)?, options);
     }
+    let (count, periods) = units::amount("count", count)?;
+    let rate = Rate::checked(count, units::span("period", period)?.saturating_mul(periods))?;
+    let algorithm = match algorithm(rate, options)? {
+        Algorithm::Calendar { offset }
+            if units::unit(unit) == Some(WEEK)
+                && rate.period.is_multiple_of(WEEK)
+                && offset < rate.period =>
+        {
+            Algorithm::Calendar { offset: (FIRST_MONDAY + offset) % rate.period }
+        }
+        algorithm => algorithm,
+    };
+    Quota::new(rate, algorithm)
 }
 
-fn rate(word: &str) -> Result<Rate, String> {
-    let Some((count, period)) = word.split_once('/') else {
+fn count_and_period(word: &str) -> Result<(&str, &str), String> {
+    let short = || SHORT_FORMS.iter().find_map(|(end, unit)| Some((without(word, end)?, *unit)));
+    let Some((count, period)) = word.split_once('/').or_else(short) else {
         return Err(format!(
             "{word:?} has no period; write a count and a period, such as 100/min or 1,000/h"
         ));
@@ -78,10 +94,44 @@ fn rate(word: &str) -> Result<Rate, String> {
              \"nginx\" to mean what nginx does, or leave out the \"r\""
         ));
     }
-    let (number, noun) = count.split_at(count.find(char::is_alphabetic).unwrap_or(count.len()));
-    let counts_requests = REQUESTS.iter().any(|known| known.eq_ignore_ascii_case(noun));
-    let (count, periods) = units::fraction("count", if counts_requests { number } else { count })?;
-    Rate::checked(count, units::span("period", period)?.saturating_mul(periods))
+    Ok((REQUESTS.iter().find_map(|noun| without(count, noun)).unwrap_or(count), period))
+}
+
+/// What comes before `end`, in any case, if anything does.
+fn without<'a>(text: &'a str, end: &str) -> Option<&'a str> {
+    let (start, found) = text.split_at_checked(text.len().checked_sub(end.len())?)?;
+    (found.eq_ignore_ascii_case(end) && !start.is_empty()).then_some(start)
+}
+
+fn month(count: u64, options: &[String]) -> Result<Quota, String> {
+    let (mut day, mut offset, mut seen) = (1, 0, Vec::new());
+    for word in options {
+        let (name, value) = option(word, &mut seen)?;
+        match (name.as_str(), value) {
+            ("day", Some(value)) => {
+                day = value.parse().map_err(|_| format!("cannot read {word:?}; use 1 to 31"))?;
+            }
+            ("offset", Some(value)) => offset = parse_offset(word, value)?,
+            ("calendar", None) => {}
+            _ => {
+                return Err(format!(
+                    "{word:?} does not go with a month, which is an algorithm of its own; use day=N \
+                     and offset=TIME, or a period of 30day"
+                ));
+            }
+        }
+    }
+    Quota::monthly(count, day, offset)
+}
+
+fn parse_offset(word: &str, value: &str) -> Result<u64, String> {
+    if value.starts_with(['+', '-']) {
+        return Err(format!(
+            "{word:?} is not a time zone; give how long after the UTC boundary the window opens, \
+             such as offset=16h for midnight in UTC+8 or offset=5h in UTC-5"
+        ));
+    }
+    units::span("offset", value)
 }
 
 fn algorithm(rate: Rate, options: &[String]) -> Result<Algorithm, String> {
@@ -101,16 +151,11 @@ fn algorithm(rate: Rate, options: &[String]) -> Result<Algorithm, String> {
                 queue = Some(units::whole("queue", value)?);
                 bucket
             }
-            ("offset", Some(value)) if value.starts_with(['+', '-']) => {
-                return Err(format!(
-                    "{word:?} is not a time zone; give how long after the UTC boundary the window \
-                     opens, such as offset=16h for midnight in UTC+8 or offset=5h in UTC-5"
-                ));
-            }
             ("offset", Some(value)) => {
-                offset = Some((word, units::span("offset", value)?));
+                offset = Some((word, parse_offset(word, value)?));
                 continue;
             }
+            ("day", _) => return Err(format!("{word:?} goes only with a month, as in 1000/month")),
             ("warmup", Some(value)) => Algorithm::WarmUp { period: units::span("warm-up", value)? },
             ("paylater", None) => Algorithm::PayLater,
             ("fixed", None) => Algorithm::Fixed,
@@ -127,7 +172,7 @@ fn algorithm(rate: Rate, options: &[String]) -> Result<Algorithm, String> {
     }
     match (chosen.map_or(bucket, |(_, algorithm)| algorithm), offset) {
         (Algorithm::Calendar { .. }, Some((_, offset))) => Ok(Algorithm::Calendar { offset }),
-        (_, Some((word, _))) => Err(format!("{word:?} goes only with \"calendar\"")),
+        (_, Some((word, _))) => Err(format!("{word:?} goes only with \"calendar\" or a month")),
         (Algorithm::Bucket { .. }, None) => {
             let unless_told = if queue.is_some() { 1 } else { rate.count };
             Ok(Algorithm::Bucket { burst: burst.unwrap_or(unless_told), queue })

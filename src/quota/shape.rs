@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU64;
 
-use super::{pace::Pace, units::SECOND};
+use super::{anchor::Anchor, month::Months, pace::Pace, units::SECOND};
 
 /// Which algorithm a count belongs to. A key has one count for each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -12,17 +12,25 @@ pub(crate) enum Family {
     WarmUp,
     Fixed,
     Calendar,
+    Month,
     Sliding,
 }
 
 impl Family {
-    const ALL: [Self; 6] =
-        [Self::Bucket, Self::PayLater, Self::WarmUp, Self::Fixed, Self::Calendar, Self::Sliding];
+    const ALL: [Self; 7] = [
+        Self::Bucket,
+        Self::PayLater,
+        Self::WarmUp,
+        Self::Fixed,
+        Self::Calendar,
+        Self::Month,
+        Self::Sliding,
+    ];
 
     /// Quotas in Redis are stored under these names.
     #[cfg(feature = "redis")]
     pub(crate) fn name(self) -> &'static str {
-        ["bucket", "pay-later", "warm-up", "fixed", "calendar", "sliding"][self as usize]
+        ["bucket", "pay-later", "warm-up", "fixed", "calendar", "month", "sliding"][self as usize]
     }
 }
 
@@ -36,6 +44,7 @@ const FAMILY_BITS: u32 = 3;
 const UNIT_BITS: u32 = 2;
 const WIDTH_BITS: u32 = 6;
 const HEAD_BITS: u32 = FAMILY_BITS + UNIT_BITS + WIDTH_BITS;
+const DAY_BITS: u32 = 5;
 const UNITS: [u64; 4] = [1, 1_000, 1_000_000, SECOND];
 
 impl Shape {
@@ -44,15 +53,15 @@ impl Shape {
         Self::new(family, pace.tokens, pace.nanos)
     }
 
-    /// `offset` is that of a calendar window.
     #[inline]
-    pub(crate) fn of_window(period: u64, offset: Option<u64>) -> Option<Self> {
-        match offset {
-            None => Self::new(Family::Fixed, 0, period),
-            Some(offset) if offset.is_multiple_of(SECOND) => {
-                Self::new(Family::Calendar, offset / SECOND, period)
+    pub(crate) fn of_window(period: u64, anchor: Anchor) -> Option<Self> {
+        let seconds = |offset: u64| offset.is_multiple_of(SECOND).then_some(offset / SECOND);
+        match anchor {
+            Anchor::FirstRequest => Self::new(Family::Fixed, 0, period),
+            Anchor::Epoch(offset) => Self::new(Family::Calendar, seconds(offset)?, period),
+            Anchor::Months(Months { day, offset }) => {
+                Self::new(Family::Month, seconds(offset)? << DAY_BITS | u64::from(day), period)
             }
-            Some(_) => None,
         }
     }
 
@@ -80,9 +89,17 @@ impl Shape {
         Pace { tokens, nanos }
     }
 
-    pub(crate) fn period_and_offset(self) -> (u64, Option<u64>) {
-        let (seconds, period) = self.number_and_span();
-        (period, (self.family() == Family::Calendar).then_some(seconds * SECOND))
+    pub(crate) fn period_and_anchor(self) -> (u64, Anchor) {
+        let (number, period) = self.number_and_span();
+        let anchor = match self.family() {
+            Family::Calendar => Anchor::Epoch(number * SECOND),
+            Family::Month => Anchor::Months(Months {
+                day: (number % (1 << DAY_BITS)) as u8,
+                offset: (number >> DAY_BITS) * SECOND,
+            }),
+            _ => Anchor::FirstRequest,
+        };
+        (period, anchor)
     }
 
     fn number_and_span(self) -> (u64, u64) {

@@ -2,11 +2,13 @@
 
 mod algorithms;
 mod arithmetic;
+mod blocks;
 mod changes;
 mod concurrency;
 mod eviction;
 mod keys;
 mod logs;
+mod most_refused;
 mod quota_text;
 mod reservations;
 mod set_up;

@@ -25,6 +25,8 @@ fn each_algorithm_has_a_text_form_that_round_trips() {
         (Rate::per_day(1000).calendar_window(), "1000/day calendar"),
         (Rate::per_day(9).calendar_window_at(secs(66_600)), "9/day calendar offset=1110min"),
         (Rate::per_minute(100).sliding_window(), "100/min sliding"),
+        (Quota::per_month(1000), "1000/month"),
+        (Quota::per_month_from(9, 31, secs(57_600)).unwrap(), "9/month day=31 offset=16h"),
         (Rate::per_hour(0).into(), "0/h"),
         (Rate::new(5, ms(1_500)).into(), "5/1500ms"),
         (Rate::new(Quota::MAX_COUNT, Quota::MAX_PERIOD).into(), "999999999999999/100day"),
@@ -50,6 +52,43 @@ fn counts_may_be_grouped_or_fractions() {
     assert_all_mean(&["0.5/s", ".5/s", "0.500/s"], Rate::new(1, secs(2)));
     assert_all_mean(&["5/250ms"], Rate::new(5, ms(250)));
     assert_eq!(quota("2.5/s").rate(), Rate::new(5, secs(2)));
+}
+
+#[test]
+fn counts_and_periods_may_be_written_as_on_a_price_list() {
+    assert_all_mean(&["100/week", "100 per 1 Week", "100/7day"], Rate::new(100, secs(604_800)));
+    assert_all_mean(
+        &["10k/day", "10K requests per day", "0.01M/d", "10k rpd"],
+        Rate::per_day(10_000),
+    );
+    assert_all_mean(
+        &["2M/month", "2M per 1 month", "2,000k/mo calendar"],
+        Quota::per_month(2_000_000),
+    );
+    assert_all_mean(&["100 rpm", "100RPM"], Rate::per_minute(100));
+    assert_all_mean(&["100rps burst=1.5k"], Rate::per_second(100).burst(1_500));
+    assert_all_mean(&["1/1h30m", "1/1h29min60s"], Rate::new(1, secs(5_400)));
+    assert_eq!(quota("5/month day = 17"), Quota::per_month_from(5, 17, secs(0)).unwrap());
+}
+
+#[test]
+fn a_calendar_week_opens_on_monday() {
+    // The clock starts on a Wednesday.
+    for (text, hours_left) in [
+        ("1/week calendar", 5 * 24),
+        ("1/week calendar offset=6day16h", 5 * 24 - 8),
+        ("1/7day calendar", 24),
+        ("1/week", 7 * 24),
+    ] {
+        let bench = Bench::new(text);
+        assert_eq!(quota(&quota(text).to_string()), quota(text));
+        bench.take(1).unwrap();
+        assert_eq!(
+            bench.take(1).unwrap_err().retry_after(),
+            Some(secs(hours_left * 3_600)),
+            "{text}"
+        );
+    }
 }
 
 #[test]
@@ -104,10 +143,29 @@ fn an_error_quotes_the_part_at_fault_and_says_what_is_accepted() {
         ("0,500/s", "\"0,500\"", "0.5"),
         ("1.000/h", "\"1.000\"", "write 1000 or 1.0000"),
         ("1 000/h", "\"1 000\"", "1,000"),
-        ("1k/s", "\"1k\"", "1,000"),
+        ("2m/day", "\"2m\"", "10k or 2M"),
+        ("k/day", "\"k\"", "10k or 2M"),
+        ("99999999999999M/s", "\"99999999999999M\"", "0 to 999999999999999"),
+        ("1/30m1h", "\"30m1h\"", "1h30m"),
+        ("1/1h30", "\"1h30\"", "1h30m"),
+        ("1/15week", "\"15week\"", "100 days"),
+        ("1/week calendar offset=7day", "offset \"7day\"", "shorter than the period"),
+        ("10/3month", "\"3month\"", "use \"month\", or up to 100 days"),
+        ("0.5/month", "\"0.5\"", "whole number"),
+        ("10/month day=0", "\"day=0\"", "1 to 31"),
+        ("10/month day=32", "\"day=32\"", "1 to 31"),
+        ("10/month day=last", "\"day=last\"", "1 to 31"),
+        ("10/month offset=28day", "offset \"28day\"", "shorter than 28 days"),
+        ("10/month sliding", "\"sliding\" does not go with a month", "day=N and offset=TIME"),
+        ("10/month burst=5", "\"burst=5\" does not go with a month", "30day"),
+        ("10/30day day=5", "\"day=5\"", "1000/month"),
+        ("10/second; 100/minute", "\"10/second\" and \"100/minute\" are two quotas", "a rule"),
+        ("100 per hour, 10 per second", "\"100/hour\" and \"10/second\" are two", "a rule"),
+        ("1,000/h,10rps", "\"1,000/h\" and \"10rps\" are two", "a rule"),
+        ("5/s burst=9 and 1k/month", "\"5/s\" and \"1k/month\" are two", "a rule"),
         ("\"5/s", "\"\\\"5\"", "from 0 up"),
         ("/s", "count \"\"", "from 0 up"),
-        ("10/month", "\"month\"", "ms, s, min, h or day"),
+        ("10/year", "\"year\"", "ms, s, min, h, day, week or month"),
         ("10/60", "\"60\"", "as in 30s"),
         ("10/0s", "\"0s\"", "1ns to 100 days"),
         ("10/101day", "\"101day\"", "100 days"),

@@ -10,6 +10,7 @@ macro_rules! ensure {
     };
 }
 
+mod blocks;
 mod bounds;
 mod concurrency;
 mod edges;
@@ -18,6 +19,7 @@ mod player;
 mod ranking;
 mod rate;
 mod rules;
+mod settling;
 mod state;
 
 use std::{env, ops::Range, time::Duration};

@@ -16,9 +16,9 @@ use crate::{
 };
 
 /// Keeps its one key as bytes, and forgets it at the first moment that it may.
-struct Forgetful {
-    stored: Mutex<Vec<u8>>,
-    clock: ManualClock,
+pub struct Forgetful {
+    pub stored: Mutex<Vec<u8>>,
+    pub clock: ManualClock,
 }
 
 impl RateBackend for Forgetful {

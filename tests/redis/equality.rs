@@ -11,7 +11,7 @@ use tower_weir::{
     redis::RedisBackend,
 };
 
-use crate::{redis_server::RedisServer, support::rate};
+use crate::{redis_server::RedisServer, support::strict_rate};
 
 const MAX_NANOS: u64 = Quota::MAX_PERIOD.as_nanos() as u64;
 
@@ -35,7 +35,11 @@ fn any_quota(rng: &mut Rng, algorithm: u8, is_extreme: bool) -> Quota {
         3 => rate.warm_up(Duration::from_nanos(any_size(rng, (period * 8).min(MAX_NANOS)))),
         4 => rate.fixed_window(),
         5 => rate.calendar_window_at(Duration::from_nanos(rng.u64(..period))),
-        _ => rate.sliding_window(),
+        6 => rate.sliding_window(),
+        _ => {
+            let offset = Duration::from_nanos(any_size(rng, MAX_NANOS / 4) * rng.u64(..2));
+            Quota::per_month_from(count, [1, 2, 17, 29, 31][rng.usize(..5)], offset).unwrap()
+        }
     }
 }
 
@@ -53,6 +57,9 @@ enum Event {
     Cancel { from_last: usize },
     Request,
     Settle { more: Option<u64> },
+    SettleTurn { from_last: usize, cost: u64 },
+    Block(Duration),
+    Unblock,
     SetQuota { quota: Quota, for_key: bool },
     Reset,
 }
@@ -105,6 +112,13 @@ impl Side {
                 (Some(charges), None) => charges.refund().await.unwrap(),
                 (None, _) => {}
             },
+            Event::SettleTurn { from_last, cost } => {
+                if let Some(turn) = self.turns.iter().nth_back(from_last) {
+                    turn.settle(cost).await.unwrap();
+                }
+            }
+            Event::Block(lasts) => limiter.block("k", lasts).await.unwrap(),
+            Event::Unblock => limiter.unblock("k").await.unwrap(),
             Event::SetQuota { quota, for_key: true } => {
                 limiter.set_quota_for("k", quota).await.unwrap()
             }
@@ -121,23 +135,30 @@ impl Side {
 #[tokio::test]
 async fn lua_and_rust_decide_alike_on_random_histories() {
     let server = RedisServer::start();
-    let histories = std::env::var("HISTORIES").map_or(210, |count| count.parse().unwrap());
-    let (mut refusals, mut waits) = (0, 0);
+    let histories = std::env::var("HISTORIES").map_or(384, |count| count.parse().unwrap());
+    let (mut refusals, mut waits, mut barred) = (0, 0, 0);
     for seed in 0..histories {
         let rng = &mut Rng::with_seed(seed);
-        let (algorithm, is_extreme) = ((seed % 7) as u8, seed / 7 % 2 == 1);
+        let (algorithm, is_extreme) = ((seed % 8) as u8, seed / 8 % 2 == 1);
+        let (has_blocks, has_lockouts) = (seed / 16 % 3 > 0, seed / 16 % 3 == 2);
         let mut quota = any_quota(rng, algorithm, is_extreme);
         let (clock, name, text) =
             (ManualClock::new(), format!("history-{seed}"), quota.to_string());
+        let first = Duration::from_nanos(any_size(
+            rng,
+            (quota.rate().period().as_nanos() as u64).min(MAX_NANOS / 16),
+        ));
+        let redis = RedisBackend::builder(server.url()).clock(clock.clone()).build().unwrap();
         let mut sides = [
-            rate(&LocalBackend::builder().clock(clock.clone()).build(), &name, &text),
-            rate(
-                &RedisBackend::builder(server.url()).clock(clock.clone()).build().unwrap(),
-                &name,
-                &text,
-            ),
+            strict_rate(&LocalBackend::builder().clock(clock.clone()).build(), &name, &text),
+            strict_rate(&redis, &name, &text),
         ]
-        .map(|limiter| Side { limiter, turns: Vec::new(), charges: Vec::new() });
+        .map(|builder| if has_lockouts { builder.lockout(first, first * 5) } else { builder })
+        .map(|builder| Side {
+            limiter: builder.build(),
+            turns: Vec::new(),
+            charges: Vec::new(),
+        });
 
         // Lua is exact for as long as a key is never left alone for more than 100 days.
         let (start, mut history) = (clock.now(), Vec::new());
@@ -146,13 +167,14 @@ async fn lua_and_rust_decide_alike_on_random_histories() {
             let span = Duration::from_nanos(any_size(rng, period.as_nanos() as u64));
             let tick = if is_extreme { span / 8 } else { period / 4 * rng.u32(..3) };
             match rng.u8(..20) {
-                0 => clock.set(clock.now().saturating_sub(tick).max(start)),
+                // The two drop what has run out at different moments, so none of it may come back.
+                0 if !has_blocks => clock.set(clock.now().saturating_sub(tick).max(start)),
                 1..10 => clock.set((clock.now() + tick).min(start + Quota::MAX_PERIOD)),
                 _ => {}
             }
             let cost = any_size(rng, quota.rate().count().max(quota.capacity()) + 1)
                 - u64::from(rng.u8(..20) == 0);
-            let event = match rng.u8(..40) {
+            let event = match rng.u8(..if has_blocks { 51 } else { 46 }) {
                 0..8 => Event::Take { cost, callers: rng.usize(1..4) },
                 8..14 => Event::Reserve { cost, longest_wait: span },
                 14..22 => Event::Reserve { cost, longest_wait: Duration::MAX },
@@ -160,18 +182,22 @@ async fn lua_and_rust_decide_alike_on_random_histories() {
                 29..33 => Event::Request,
                 33..36 => Event::Settle { more: rng.bool().then_some(cost) },
                 36..39 => {
-                    let algorithm = if rng.u8(..4) == 0 { rng.u8(..7) } else { algorithm };
+                    let algorithm = if rng.u8(..4) == 0 { rng.u8(..8) } else { algorithm };
                     quota = any_quota(rng, algorithm, is_extreme);
                     Event::SetQuota { quota, for_key: rng.bool() }
                 }
-                _ => Event::Reset,
+                39 => Event::Reset,
+                40..46 => Event::SettleTurn { from_last: rng.usize(..4).saturating_sub(1), cost },
+                46..49 => Event::Block(span / 2),
+                _ => Event::Unblock,
             };
             let (rust, lua) = (sides[0].play(event).await, sides[1].play(event).await);
             history.push(format!("{:?} {event:?}: {rust}", clock.now() - start));
             assert_eq!(lua, rust, "seed {seed}, {text}:\n{}", history.join("\n"));
             refusals += usize::from(rust.contains("OverQuota"));
+            barred += usize::from(rust.contains("Blocked"));
             waits += usize::from(rust.contains("delay") && !rust.contains("delay: 0ns"));
         }
     }
-    assert!(refusals > 500 && waits > 500, "too tame: {refusals} refusals and {waits} waits");
+    assert!(refusals.min(waits).min(barred) > 500, "too tame: {refusals}, {waits} and {barred}");
 }

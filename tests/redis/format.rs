@@ -1,13 +1,13 @@
-//! What is stored in Redis: names, sizes, expiries, and data that format 1 wrote.
+//! What is stored in Redis: names, sizes and expiries.
 
 use std::{net::IpAddr, process::Command, time::Duration};
 
-use tower_weir::{Key, ManualClock, Reason, redis::RedisBackend};
+use tower_weir::{Key, ManualClock, redis::RedisBackend};
 
 use crate::{
     redis_server::RedisServer,
     relay::connection,
-    support::{eventually, keys, millis, node, passes, quota, rate, slots},
+    support::{eventually, keys, millis, node, passes, rate, slots},
 };
 
 #[tokio::test]
@@ -134,67 +134,3 @@ async fn the_manuals_redis_cli_call_spends_the_same_budget() {
     assert_eq!(passes(&limiter, "42", 5).await, 1);
     assert_eq!(verdict_and_remaining(), "1 0");
 }
-
-/// The fixture is what format 1 wrote at midnight UTC on 1 January 2025, as key and `DUMP` in hex.
-/// It is never written again: every later release has to read it.
-#[tokio::test]
-async fn data_of_format_1_gives_the_right_decisions() {
-    let server = RedisServer::start();
-    let mut redis = connection(&server).await;
-    for line in include_str!("fixtures/format-1.dump").lines() {
-        let (key, hex) = line.split_once(' ').unwrap();
-        let value: Vec<u8> = (0..hex.len())
-            .step_by(2)
-            .map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap())
-            .collect();
-        redis::cmd("RESTORE").arg(key).arg(0).arg(value).exec_async(&mut redis).await.unwrap();
-    }
-    let clock = ManualClock::new();
-    let backend = RedisBackend::builder(server.url()).clock(clock.clone()).build().unwrap();
-    clock.advance(millis(1_000));
-
-    // Each key had taken `cost` at once, a second ago.
-    for (text, _cost, remaining, wait_when_spent) in FORMAT_1_COUNTERS {
-        let limiter = rate(&backend, text, text);
-        assert_eq!(passes(&limiter, "alice", 20).await, remaining, "{text}");
-        let refusal = limiter.try_acquire("alice").await.unwrap_err();
-        assert_eq!(refusal.retry_after(), Some(millis(wait_when_spent)), "{text}");
-    }
-
-    let stored = rate(&backend, "stored", "1/day");
-    assert_eq!(stored.quota().await.unwrap(), quota("4/day"));
-    assert_eq!(passes(&stored, "new", 9).await, 4);
-    for (text, ..) in FORMAT_1_COUNTERS {
-        assert_eq!(stored.quota_for(text).await.unwrap(), Some(quota(text)));
-        assert_eq!(stored.peek(text).await.unwrap().quota(), quota(text));
-    }
-    let address: IpAddr = "2001:db8::7".parse().unwrap();
-    for key in [Key::from(address), ("alice", 42).into(), Key::SHARED, "x".repeat(200).into()] {
-        assert_eq!(stored.peek(key).await.unwrap().remaining(), 3);
-    }
-
-    // The limit is 2, and 1 for "tight". Each has one holder, and "tight" has a waiter too.
-    let pool = slots(&backend, "pool", 9);
-    let reason =
-        async |key| pool.try_acquire(key).await.map(drop).map_err(|refusal| refusal.reason());
-    let _second = pool.try_acquire("roomy").await.unwrap();
-    assert_eq!(
-        (reason("roomy").await, reason("tight").await),
-        (Err(Reason::Busy), Err(Reason::Busy))
-    );
-    pool.set_limit_for("tight", 2).await.unwrap();
-    assert_eq!(reason("tight").await, Err(Reason::Busy), "the free slot is the waiter's");
-    clock.advance(millis(9_000));
-    assert_eq!((reason("roomy").await, reason("tight").await), (Ok(()), Ok(())));
-}
-
-/// The quota, the cost that was taken, what remains a second later, and the wait in ms after that.
-const FORMAT_1_COUNTERS: [(&str, u64, usize, u64); 7] = [
-    ("10/min", 7, 3, 5_000),
-    ("10/min burst=2 queue=5", 4, 0, 17_000),
-    ("2/s pay-later", 9, 0, 2_500),
-    ("1/s warm-up=4s", 1, 0, 1_500),
-    ("10/min fixed", 6, 4, 59_000),
-    ("10/day calendar offset=16h", 8, 2, 57_599_000),
-    ("10/min sliding", 5, 5, 59_000),
-];

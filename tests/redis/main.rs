@@ -2,7 +2,9 @@
 
 #![cfg(feature = "redis")]
 
+mod blocks;
 mod connecting;
+mod dumps;
 #[path = "../support/envoy.rs"]
 mod envoy;
 mod equality;

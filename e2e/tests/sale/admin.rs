@@ -1,8 +1,13 @@
 //! The admin routes in one process.
 
+use serde_json::json;
+
 use crate::{client::TOKEN, node::Node};
 
-const ROUTES: [&str; 4] = [
+const ROUTES: [&str; 7] = [
+    "GET /admin/refused",
+    "PUT /admin/blocks/user/alice",
+    "DELETE /admin/blocks/user/alice",
     "PUT /admin/limits/sku",
     "PUT /admin/limits/sku/1",
     "DELETE /admin/limits/sku/1",
@@ -99,6 +104,10 @@ async fn a_mistake_is_named_and_changes_nothing() {
         ("PUT /admin/limits/ip/alice", "5/s", 400, "invalid address"),
         ("PUT /admin/limits/sku/4", "5/s", 404, "1, 2 and 3"),
         ("PUT /admin/limits/tenant", "5/s", 404, "ip, user, sku and checkout"),
+        ("PUT /admin/blocks/user/alice", "1h", 400, "whole seconds"),
+        ("PUT /admin/blocks/user/alice", "8640001", 400, "100 days"),
+        ("PUT /admin/blocks/ip/alice", "60", 400, "invalid address"),
+        ("PUT /admin/blocks/sku/1", "60", 404, "an ip or a user"),
         ("PUT /admin/stock/1", "-1", 400, "-1"),
         ("PUT /admin/stock/1", "1000000001", 400, "1000000000"),
         ("PUT /admin/stock/4", "1", 404, "1, 2 and 3"),
@@ -108,4 +117,39 @@ async fn a_mistake_is_named_and_changes_nothing() {
         assert!(reply.message().contains(reason), "{route}: {}", reply.text);
     }
     assert_eq!(sale.stats().await, before);
+}
+
+#[tokio::test]
+async fn a_user_or_an_address_is_blocked_and_unblocked() {
+    let sale = Node::with_admin("--user-limit 9/s");
+    for (path, sku, bystander) in [("user/a%2Fb", 1, 201), ("ip/127.0.0.1", 2, 429)] {
+        assert_eq!(sale.admin(&format!("PUT /admin/blocks/{path}"), "3600\n").await.status, 204);
+        let reply = sale.buy(sku, "a/b").await;
+        assert_eq!(reply.outcome(), (429, "blocked"));
+        assert!(reply.headers["retry-after"].to_str().unwrap().parse::<u64>().unwrap() > 3_500);
+        assert_eq!(sale.statuses(sku, 1).await, [bystander]);
+        assert_eq!(sale.admin(&format!("DELETE /admin/blocks/{path}"), "").await.status, 204);
+        assert_eq!(sale.buy(sku, "a/b").await.status, 201);
+    }
+}
+
+#[tokio::test]
+async fn the_most_refused_are_listed_for_the_admin_alone_as_the_keys_that_block_them() {
+    let sale = Node::with_admin("--user-limit 1/h --ip-limit 5/h --trusted-proxy 127.0.0.1");
+    let buy = async |user, from| {
+        sale.send("POST /seckill/1", &[("User-Id", user), ("X-Forwarded-For", from)], "").await
+    };
+    for user in ["<b>\"Zoë\"", "bob", "<b>\"Zoë\"", "bob", "<b>\"Zoë\"", "late"] {
+        buy(user, "2001:db8::7").await;
+    }
+    let expected = json!({
+        "user": [{"key": "<b>\"Zoë\"", "refusals": 2}, {"key": "bob", "refusals": 1}],
+        "ip": [{"key": "2001:db8::/64", "refusals": 1}],
+    });
+    assert_eq!(sale.admin("GET /admin/refused", "").await.json, expected);
+    for path in ["/stats", "/metrics"] {
+        assert!(!sale.get(path).await.text.contains("bob"));
+    }
+    assert_eq!(sale.admin("PUT /admin/blocks/ip/2001:db8::%2F64", "60").await.status, 204);
+    assert_eq!(buy("new", "2001:db8::8").await.outcome(), (429, "blocked"));
 }

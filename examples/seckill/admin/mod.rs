@@ -1,5 +1,7 @@
 //! Changing limits and stock while the sale runs.
 
+mod blocks;
+
 use std::{net::IpAddr, sync::Arc};
 
 use axum::{
@@ -7,7 +9,7 @@ use axum::{
     extract::{DefaultBodyLimit, FromRequest, Path, Request, State},
     middleware::{Next, from_fn_with_state},
     response::{IntoResponse, NoContent, Response},
-    routing::put,
+    routing::{get, put},
 };
 use http::{
     StatusCode,
@@ -31,6 +33,8 @@ pub fn routes(token: &str) -> Result<Router<Arc<Sale>>, &'static str> {
     Ok(Router::new()
         .route("/admin/limits/{name}", put(set_limit))
         .route("/admin/limits/{name}/{key}", put(set_quota_for_key).delete(reset_key))
+        .route("/admin/refused", get(blocks::most_refused))
+        .route("/admin/blocks/{name}/{key}", put(blocks::block).delete(blocks::unblock))
         .route("/admin/stock/{sku}", put(restock))
         .route_layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .route_layer(from_fn_with_state(Arc::from(token), require_token)))
@@ -105,9 +109,15 @@ fn rate_limiter<'a>(sale: &'a Sale, name: &str) -> Result<&'a RateLimiter, Answe
 /// The key as the layers make it. An address is never the same key as the text that spells it.
 fn key_of(limiter: &RateLimiter, text: &str) -> Result<Key, Answer> {
     match limiter.name() {
-        "ip" => text.parse::<IpAddr>().map(Key::from).map_err(|_| {
-            Answer::bad_request(format!("invalid address {text:?}; use one such as 192.0.2.1"))
-        }),
+        // The list of the most refused shows an IPv6 client as its network.
+        "ip" => text
+            .trim_end_matches("/64")
+            .trim_end_matches("/128")
+            .parse::<IpAddr>()
+            .map(Key::from)
+            .map_err(|_| {
+                Answer::bad_request(format!("invalid address {text:?}; use one such as 192.0.2.1"))
+            }),
         "sku" => product(text).map(Key::from).map_err(Answer::no_such_product),
         _ => Ok(text.into()),
     }

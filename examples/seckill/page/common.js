@@ -80,18 +80,23 @@ export function gridStep(highest) {
 export const asHeader = (text) =>
   Array.from(new TextEncoder().encode(text), (byte) => String.fromCharCode(byte)).join("");
 
+/** The part of a request that carries the admin token. */
+export const asAdmin = () => ({
+  headers: { Authorization: `Bearer ${asHeader(find("#token", HTMLInputElement).value)}` },
+});
+
 /**
  * Asks the sale. It never throws: a failure has a `message`, as the sale's own answers do.
  * @param {string} path
  * @param {RequestInit} request
- * @returns {Promise<{ok: boolean, retryAfter: number, body: any}>}
+ * @returns {Promise<{ok: boolean, status: number, retryAfter: number, body: any}>}
  */
 export async function ask(path, request = {}) {
   try {
     const response = await fetch(path, { ...request, signal: AbortSignal.timeout(DEADLINE_MS) });
     const body = response.status === 204 ? {} : await response.json();
-    return { ok: response.ok, retryAfter: Number(response.headers.get("retry-after")), body };
+    return { ok: response.ok, status: response.status, retryAfter: Number(response.headers.get("retry-after")), body };
   } catch {
-    return { ok: false, retryAfter: 0, body: { message: "The sale does not answer." } };
+    return { ok: false, status: 0, retryAfter: 0, body: { message: "The sale does not answer." } };
   }
 }

@@ -1,6 +1,6 @@
 // The rush button and the admin form.
 
-import { asHeader, ask, find, say } from "./common.js";
+import { asAdmin, ask, find, say } from "./common.js";
 
 const rushButton = find("#rush button", HTMLElement);
 const rushNote = find("#rush-note", HTMLElement);
@@ -35,9 +35,8 @@ setting.addEventListener("change", () => {
 admin.addEventListener("submit", async (event) => {
   event.preventDefault();
   const note = find("#admin-note", HTMLElement);
-  const headers = { Authorization: `Bearer ${asHeader(find("#token", HTMLInputElement).value)}` };
   for (const path of setting.value.split(" ")) {
-    const { ok, body } = await ask(`admin/${path}`, { method: "PUT", headers, body: value.value });
+    const { ok, body } = await ask(`admin/${path}`, { ...asAdmin(), method: "PUT", body: value.value });
     if (!ok) return say(note, body.message, "bad");
   }
   say(note, `${setting.selectedOptions[0].text} set to ${value.value}.`, "good");

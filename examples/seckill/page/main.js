@@ -1,5 +1,6 @@
 // Switches between the views, and keeps the sale's figures fresh.
 
+import { showMostRefused } from "./blocks.js";
 import { drawChart } from "./chart.js";
 import { ask, find, grouped, say } from "./common.js";
 import { compare } from "./compare.js";
@@ -41,6 +42,7 @@ async function refresh() {
   showLimits(body);
   showControls(body);
   drawChart(body);
+  showMostRefused(body);
 }
 
 addEventListener("hashchange", showView);

@@ -1,13 +1,14 @@
 //! How a full table makes room. It forgets idle keys, and then makes the longest logs coarser. Only
 //! when no log can shrink does it evict live keys: those that were refused least, and among those
-//! the ones that would go idle soonest, since they have least to lose.
+//! the ones that would go idle soonest, since they have least to lose. Lockouts go last, and blocks
+//! never.
 //!
 //! Each round looks at a few thousand keys, shard after shard, and frees a fixed share of them.
 //! That bounds the pause, and spreads its cost over the keys that then fit.
 
 use super::rows::{Row, Rows, Shard};
 use crate::{
-    algorithm::SHORTEST_LOG_BYTES,
+    algorithm::{Barred, SHORTEST_LOG_BYTES},
     clock::Now,
     key::Fingerprint,
     sync::{atomic::Ordering::Relaxed, lock},
@@ -32,6 +33,8 @@ pub(super) struct Evictor {
 /// Ordered by who goes first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Candidate {
+    /// `Some(false)` if a lockout is over, but would double the next.
+    is_locked_out: Option<bool>,
     heat: u64,
     matters_for: i64,
     shard: usize,
@@ -53,7 +56,7 @@ impl Evictor {
             if (has_coarsened && table.has_room_for(0)) || self.candidates.is_empty() {
                 break;
             }
-            self.evict(table, spare);
+            self.evict(table, spare, now);
             // Heat that most keys have tells them apart no longer.
             let hot = self.candidates.iter().filter(|candidate| candidate.heat > 0).count();
             if hot * 2 > self.candidates.len() {
@@ -74,8 +77,9 @@ impl Evictor {
             let shard = self.next_shard;
             idle += table.forget(lock(&table.shards[shard].rows).extract_if(|row| {
                 let (matters_for, heat, id) = (row.state.matters_for(now), row.heat(), row.id());
-                if matters_for > 0 && id != keep.bits() {
-                    self.candidates.push(Candidate { heat, matters_for, shard, id });
+                if matters_for > 0 && id != keep.bits() && !is_blocked(row, now) {
+                    let is_locked_out = row.state.barred(now).map(Barred::is_any);
+                    self.candidates.push(Candidate { is_locked_out, heat, matters_for, shard, id });
                 }
                 matters_for <= 0
             }));
@@ -87,17 +91,23 @@ impl Evictor {
 
     /// Evicts candidates until `spare` more keys fit, but no more than an eighth of them, so that
     /// a large excess is spread over several shards.
-    fn evict(&mut self, table: &Rows, spare: usize) {
+    fn evict(&mut self, table: &Rows, spare: usize, now: Now) {
         let last = self.candidates.len() / 8;
         self.candidates.select_nth_unstable(last);
         let first_to_go = &mut self.candidates[..=last];
         first_to_go.sort_unstable();
         for candidate in first_to_go.iter().take_while(|_| !table.has_room_for(spare)) {
             let mut rows = lock(&table.shards[candidate.shard].rows);
-            let found = rows.find_entry(candidate.id, |row: &Row| row.id() == candidate.id);
+            // It may have been blocked since it was listed.
+            let is_due = |row: &Row| row.id() == candidate.id && !is_blocked(row, now);
+            let found = rows.find_entry(candidate.id, is_due);
             self.evicted += table.forget(found.map(|found| found.remove().0)) as u64;
         }
     }
+}
+
+fn is_blocked(row: &Row, now: Now) -> bool {
+    row.state.blocked_until() > now.steady
 }
 
 /// Halves the longest logs of the whole table until it has room to spare. Says whether there was

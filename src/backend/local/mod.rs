@@ -1,5 +1,6 @@
 //! Counts and slots in this process.
 
+mod blocks;
 mod eviction;
 mod rows;
 mod semaphore;
@@ -25,7 +26,8 @@ const DEFAULT_MAX_KEYS: usize = 1_000_000;
 /// The table grows on demand up to [`max_keys`](LocalBackendBuilder::max_keys), and has no
 /// background task. When it is full, idle keys go first. Then the logs of sliding windows get
 /// coarser, which frees their grants late. Only then are live keys evicted, last of all those that
-/// keep being refused. An evicted key starts afresh.
+/// keep being refused or are locked out. An evicted key starts afresh. A blocked key is never
+/// evicted, and at most half of the keys can be blocked.
 ///
 /// It holds a keyed 60-bit hash in place of each key. With a million keys held, a new key has one
 /// chance in 10¹² of sharing another's budget, and a client cannot improve those odds.
@@ -72,6 +74,13 @@ impl fmt::Debug for LocalBackend {
 
 impl RateBackend for LocalBackend {
     fn decide(&self, request: &RateRequest<'_>) -> Reply<Outcome> {
+        if request.step.op.moves_block() {
+            return Reply::ready(self.table.move_block(
+                request.fingerprint,
+                request.step,
+                &request.quota,
+            ));
+        }
         let (mut outcome, now) = (Outcome::PASSED, self.table.clock().read());
         self.table.run(request.fingerprint, request.step, &request.quota, now, &mut outcome);
         Reply::ready(Ok(outcome))
@@ -94,6 +103,10 @@ impl ConcurrencyBackend for LocalBackend {
     fn enter(&self, request: &SlotRequest<'_>) -> Reply<Entry> {
         let SlotRequest { fingerprint, limit, max_waiters, .. } = *request;
         Reply::ready(Ok(self.semaphores.enter(fingerprint.into(), limit, max_waiters)))
+    }
+
+    fn in_use(&self, request: &SlotRequest<'_>) -> Reply<usize> {
+        Reply::ready(Ok(self.semaphores.held(request.fingerprint)))
     }
 
     fn clock(&self) -> Clock {

@@ -3,12 +3,14 @@
 use hashbrown::HashTable;
 
 use super::{
+    blocks::Blocks,
     eviction::Evictor,
     rows::{Row, Rows, Shard},
 };
 use crate::{
-    algorithm::{Outcome, Step, Verdict},
+    algorithm::{Barred, Op, Outcome, Step, Verdict},
     clock::{Clock, Now},
+    error::Error,
     key::Fingerprint,
     quota::Quota,
     sync::{Mutex, MutexGuard, lock},
@@ -18,6 +20,8 @@ pub(crate) struct Table {
     rows: Rows,
     clock: Clock,
     evictor: Mutex<Evictor>,
+    /// Locked before any other.
+    blocks: Mutex<Blocks>,
 }
 
 /// Whether a step changed how much the table holds, and how many live keys that pushed out.
@@ -29,7 +33,12 @@ pub(crate) enum Growth {
 
 impl Table {
     pub(super) fn new(max_keys: usize, clock: Clock) -> Self {
-        Self { rows: Rows::new(max_keys), clock, evictor: Mutex::default() }
+        Self {
+            rows: Rows::new(max_keys),
+            clock,
+            evictor: Mutex::default(),
+            blocks: Mutex::new(Blocks::new(max_keys)),
+        }
     }
 
     #[inline]
@@ -69,6 +78,33 @@ impl Table {
         let is_resized = self.run_in_full(shard, row, step, quota, now, outcome);
         drop(rows);
         (outcome.verdict, if is_resized { self.make_room(key, now) } else { Growth::None })
+    }
+
+    /// [`run`](Self::run), for a step that may move a block.
+    pub(crate) fn move_block(
+        &self,
+        key: Fingerprint,
+        step: Step,
+        quota: &Quota,
+    ) -> Result<Outcome, Error> {
+        let mut blocks = lock(&self.blocks);
+        let (now, old_end, mut outcome) =
+            (self.clock.read(), self.blocked_until(key), Outcome::PASSED);
+        let adds =
+            matches!(step.op, Op::Block { .. } | Op::AdoptBar(Barred { blocked_for: 1.., .. }));
+        if adds && old_end <= now.steady {
+            blocks.check_room(now.steady)?;
+        }
+        self.run(key, step, quota, now, &mut outcome);
+        blocks.moved(key, old_end, self.blocked_until(key), now.steady);
+        Ok(outcome)
+    }
+
+    /// On the steady scale. It may be in the past.
+    pub(crate) fn blocked_until(&self, key: Fingerprint) -> u64 {
+        let rows = lock(&self.rows.shard_of(key).rows);
+        rows.find(key.bits(), |row| row.id() == key.bits())
+            .map_or(0, |row| row.state.blocked_until())
     }
 
     /// Says whether the row's log changed its size.

@@ -10,7 +10,7 @@ use crate::{
     error::Error,
     key::{Key, View},
     name::Name,
-    quota::{Algorithm, Quota, Rate},
+    quota::{Algorithm, Months, Quota, Rate},
 };
 
 const VERSION: u32 = 1;
@@ -21,7 +21,7 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'
 /// A longer key is replaced by its digest.
 const LONGEST_KEY: usize = 128;
 
-/// What ends the name of the key for a counter's records of other algorithms.
+/// What ends the name of the key for a counter's records of other algorithms, and its bar.
 pub(super) const MORE_SUFFIX: &str = ":more";
 
 #[derive(Clone, Copy)]
@@ -112,6 +112,7 @@ pub(super) fn write_quota(quota: &Quota) -> String {
         Algorithm::Bucket { burst: setting, queue: None }
         | Algorithm::WarmUp { period: setting }
         | Algorithm::Calendar { offset: setting } => format!("{start} {setting}"),
+        Algorithm::Month(Months { day, offset }) => format!("{start} {day} {offset}"),
         Algorithm::PayLater | Algorithm::Fixed | Algorithm::Sliding => start,
     }
 }
@@ -130,6 +131,9 @@ pub(super) fn read_quota(text: &str) -> Option<Quota> {
         ("fixed", []) => Algorithm::Fixed,
         ("calendar", []) => Algorithm::Calendar { offset: 0 },
         ("calendar", &[offset]) => Algorithm::Calendar { offset },
+        ("month", &[day, offset]) => {
+            return Quota::monthly(count, day, offset).ok().filter(|it| it.rate.period == period);
+        }
         ("sliding", []) => Algorithm::Sliding,
         _ => return None,
     };

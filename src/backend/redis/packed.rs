@@ -5,12 +5,13 @@ use std::{io::Write, time::Duration};
 
 use super::{format::read_quota, refusals::Asked, script::whole};
 use crate::{
-    algorithm::{Budget, Mark, Op, Receipt, Step, Wants},
+    algorithm::{Barred, Budget, Mark, Op, Receipt, Step, Wants},
     backend::{Outcome, Verdict},
-    quota::{Algorithm, MAX_NANOS, Quota, SECOND},
+    quota::{Algorithm, MAX_NANOS, Months, Quota, SECOND},
 };
 
 const ABSENT: f64 = -1.0;
+const BARRED: u8 = 2;
 
 /// One argument, which stands for `times` requests on each of the next `counters` counters.
 #[derive(PartialEq)]
@@ -30,24 +31,27 @@ impl Request<'_> {
             Op::Overdraw => ("overdraw", 0),
             Op::Fill { lasts } => ("fill", lasts),
             // Only a fallback's table is given one of those.
-            Op::Peek | Op::Adopt(_) => ("peek", 0),
+            Op::Peek | Op::Adopt(_) | Op::AdoptBar(_) => ("peek", 0),
+            Op::Block { lasts } => ("block", lasts),
+            Op::Unblock => ("unblock", 0),
             Op::Reset => ("reset", 0),
             Op::Probe => ("probe", 0),
             Op::Refund(_) => ("refund", 0),
         };
-        let (code, setting, queue) = match quota.algorithm {
+        let (code, setting, queue_or_day) = match quota.algorithm {
             Algorithm::Bucket { burst, queue } => (1, Some(burst), queue),
             Algorithm::PayLater => (2, None, None),
             Algorithm::WarmUp { period } => (3, Some(period), None),
             Algorithm::Fixed => (4, None, None),
             Algorithm::Sliding => (5, None, None),
             Algorithm::Calendar { offset } => (6, Some(offset), None),
+            Algorithm::Month(Months { day, offset }) => (7, Some(offset), Some(day.into())),
         };
         let Quota { rate, pace, .. } = quota;
         let request = [counters as u64, self.times as u64, *cost, longest_wait.min(MAX_NANOS)];
         let numbers =
             request.into_iter().chain([code, rate.count, rate.period, pace.tokens, pace.nanos]);
-        let settings = [setting, queue].map(|number| number.map_or(ABSENT, |it| it as f64));
+        let settings = [setting, queue_or_day].map(|number| number.map_or(ABSENT, |it| it as f64));
         bytes.push(0);
         for number in numbers.map(|number| number as f64).chain(settings) {
             bytes.extend_from_slice(&number.to_le_bytes());
@@ -59,18 +63,22 @@ impl Request<'_> {
     }
 
     fn write_flags(&self, bytes: &mut Vec<u8>) {
-        let Step { op, patience, wants, .. } = &self.asked.0;
+        let Step { op, patience, wants, lockout, books_past_block, .. } = &self.asked.0;
         bytes.push(b'-');
         bytes.extend((*wants > Wants::Verdict).then_some(b'd'));
         bytes.extend(patience.in_queue_only.then_some(b'q'));
         bytes.extend((*op == Op::TakeNow).then_some(b'n'));
+        bytes.extend(books_past_block.then_some(b'b'));
+        bytes.extend((!lockout.is_none()).then_some(b'l'));
         if let Some(group) = self.group {
             bytes.extend([b'g', b'0' + group]);
         }
-        if let Op::Refund(Receipt { mark: Mark { at, owed, warmth }, family, pace }) = *op {
+        if let Op::Refund(Receipt { mark: Mark { at, owed, warmth }, family, pace, kept }) = *op {
             let (whole, part) = (pace.whole_tokens(owed), owed % pace.parts(1));
             let _ = write!(bytes, ",{},{},{whole},{part},{warmth}", at / SECOND, at % SECOND);
-            let _ = write!(bytes, ",{},{},{}", pace.tokens, pace.nanos, family.name());
+            let _ = write!(bytes, ",{},{},{kept},{}", pace.tokens, pace.nanos, family.name());
+        } else if !lockout.is_none() {
+            let _ = write!(bytes, ",{},{}", lockout.first, lockout.longest);
         }
     }
 }
@@ -82,15 +90,22 @@ pub(super) enum Decided {
 }
 
 impl Decided {
-    /// Takes it off the front of `replies`. A full one is ten doubles and the key's stored quota.
-    pub(super) fn read(replies: &mut &[u8], asked_under: &Quota) -> Option<Self> {
-        if *replies.split_off_first()? == b'0' {
-            return Some(Self::Passed);
+    /// Takes it off the front of `replies`. A full one is ten doubles and the key's stored quota. For
+    /// a key that is barred, three more doubles come first.
+    pub(super) fn read(replies: &mut &[u8], (step, asked_under): &Asked) -> Option<Self> {
+        let bar = match *replies.split_off_first()? {
+            b'0' => return Some(Self::Passed),
+            BARRED => Some(take_numbers(replies)?).zip(replies.split_off_first()),
+            _ => None,
+        };
+        let numbers = take_numbers(replies)?;
+        let stored = replies.split_off(..replies.iter().position(|byte| *byte == 0)?)?;
+        replies.split_off_first();
+        let mut outcome = read_outcome(numbers, stored, asked_under)?;
+        if let Some(([blocked_for, locked_for, later], _)) = bar {
+            outcome.overrule(Barred { blocked_for, locked_for }, later, step.op.is_request());
         }
-        let (numbers, rest) = replies.split_first_chunk()?;
-        let (stored, rest) = rest.split_at(rest.iter().position(|byte| *byte == 0)?);
-        *replies = &rest[1..];
-        read_outcome(numbers, stored, asked_under).map(|outcome| Self::Full(Box::new(outcome)))
+        Some(Self::Full(Box::new(outcome)))
     }
 
     pub(super) fn outcome(&self) -> &Outcome {
@@ -101,25 +116,29 @@ impl Decided {
     }
 }
 
-fn read_outcome(numbers: &[u8; 80], stored: &[u8], asked_under: &Quota) -> Option<Outcome> {
-    let number = |index: usize| whole(f64::from_le_bytes(numbers.as_chunks().0[index]));
-    let wait = Duration::from_nanos(number(1)?);
+fn take_numbers<const N: usize>(replies: &mut &[u8]) -> Option<[u64; N]> {
+    let mut numbers = [0; N];
+    for (number, bytes) in numbers.iter_mut().zip(replies.split_off(..8 * N)?.as_chunks().0) {
+        *number = whole(f64::from_le_bytes(*bytes))?;
+    }
+    Some(numbers)
+}
+
+fn read_outcome(numbers: [u64; 10], stored: &[u8], asked_under: &Quota) -> Option<Outcome> {
+    let [verdict, wait, remaining, retry_after, reset_after, receipt @ ..] = numbers;
+    let [seconds, nanos, whole, part, warmth] = receipt;
+    let wait = Duration::from_nanos(wait);
     let verdict =
-        *[Verdict::Go(wait), Verdict::NotYet(wait), Verdict::Never].get(number(0)? as usize)?;
+        *[Verdict::Go(wait), Verdict::NotYet(wait), Verdict::Never].get(verdict as usize)?;
     let stored = str::from_utf8(stored).ok().and_then(read_quota);
     let quota = stored.unwrap_or(*asked_under);
-    let budget =
-        Budget { quota, remaining: number(2)?, retry_after: number(3)?, reset_after: number(4)? };
-    let mark = Mark {
-        at: number(5)?.saturating_mul(SECOND).saturating_add(number(6)?),
-        owed: quota.pace.parts(number(7)?) + u128::from(number(8)?),
-        warmth: number(9)?,
-    };
+    let budget = Budget { quota, remaining, retry_after, reset_after };
+    let at = seconds.saturating_mul(SECOND).saturating_add(nanos);
+    let mark = Mark { at, owed: quota.pace.parts(whole) + u128::from(part), warmth };
     Some(Outcome {
-        verdict,
         receipt: Some(Receipt::new(&quota, mark)),
         budget: Some(budget),
         quota_is_stored: stored.is_some(),
-        is_repeated: false,
+        ..Outcome::bare(verdict)
     })
 }

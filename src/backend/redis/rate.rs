@@ -54,7 +54,7 @@ impl Queued for RateCall {
     }
 
     fn group(&self) -> Option<u64> {
-        self.id.filter(|_| matches!(self.asked.0.op, Op::Take | Op::TakeNow | Op::Check))
+        self.id.filter(|_| self.asked.0.op.is_request())
     }
 }
 
@@ -183,7 +183,7 @@ impl Call for RateCall {
         let (mut packed, mut replies) = (&packed[..], Vec::with_capacity(jobs.len()));
         for Job { call, callers, .. } in jobs {
             for _ in callers {
-                replies.push(Decided::read(&mut packed, &call.asked.1)?);
+                replies.push(Decided::read(&mut packed, &call.asked)?);
             }
             server.refusals.note(call.sent, &call.asked, replies.last()?.outcome());
         }

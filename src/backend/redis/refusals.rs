@@ -1,17 +1,17 @@
 //! Refusals that Redis gave a moment ago, so that a flood on a spent key stays in this process.
 //!
 //! Other nodes can only spend more, so a refusal holds until its wait is over. The exceptions are a
-//! reset, a refund and a raised quota: this node forgets a refusal when it makes one of those, and
+//! reset, a refund, an unblock and a raised quota: this node forgets a refusal when it makes one of those, and
 //! finds out about another node's by asking again after a quarter of a second.
 
 use std::time::Duration;
 
 use crate::{
-    algorithm::{Budget, Op, Step, Wants},
+    algorithm::{Barred, Budget, Op, Step, Wants},
     backend::{Outcome, Verdict},
     clock::{Clock, nanos},
     key::Fingerprint,
-    quota::{Algorithm, MAX_NANOS, Quota},
+    quota::{MAX_NANOS, Quota},
     sync::{
         Mutex,
         atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
@@ -59,6 +59,7 @@ struct Remembered {
     /// From when it was sent. A caller who is willing to wait gets in before the wait is over.
     holds_for: u64,
     budget: Budget,
+    barred: Barred,
     quota_is_stored: bool,
 }
 
@@ -79,7 +80,7 @@ impl Refusals {
 
     /// The outcome if it is known, or else a note of the moment, for [`note`](Self::note).
     pub(super) fn recall(&self, key: Fingerprint, asked: &Asked) -> Result<Outcome, Sent> {
-        if matches!(asked.0.op, Op::Refund(..) | Op::Overdraw | Op::Fill { .. } | Op::Reset) {
+        if !asked.0.op.is_request() && !matches!(asked.0.op, Op::Peek | Op::Probe) {
             self.forget(key);
         }
         let (at, real_at) = self.now();
@@ -99,7 +100,15 @@ impl Refusals {
                 if budget.reset_after < MAX_NANOS =>
             {
                 let (wait, received_at) = (nanos(wait), self.now().0);
-                let holds_for = wait.saturating_sub(longest_wait(&asked.0, &budget.quota));
+                let barred = outcome.barred;
+                // The first request after a lockout has to reach Redis, to start the next.
+                let holds_for = match asked.0.books_past_block {
+                    _ if !barred.is_any() => {
+                        wait.saturating_sub(asked.0.patience.within_queue(&budget.quota))
+                    }
+                    true => barred.locked_for,
+                    false => nanos(barred.lasts()),
+                };
                 let mut remembered = lock(&place.refusal);
                 if place.epoch.load(SeqCst) == sent.epoch {
                     let (asked, quota_is_stored) = (*asked, outcome.quota_is_stored);
@@ -110,15 +119,20 @@ impl Refusals {
                         wait,
                         holds_for,
                         budget,
+                        barred,
                         quota_is_stored,
                     };
                     *remembered = Some(Box::new(refusal));
                     place.is_taken.store(true, SeqCst);
                 }
             }
-            // The wait that is remembered may have grown.
-            (Op::Take | Op::TakeNow, ..) if place.is_taken.load(SeqCst) => place.clear_of(sent.key),
-            (Op::Refund(..) | Op::Reset, ..) => self.forget(sent.key),
+            // The wait that is remembered may have grown, or a block may be gone.
+            (Op::Take | Op::TakeNow | Op::Peek, ..) if place.is_taken.load(SeqCst) => {
+                place.clear_of(sent.key)
+            }
+            (Op::Refund(..) | Op::Reset | Op::Block { .. } | Op::Unblock, ..) => {
+                self.forget(sent.key)
+            }
             _ => {}
         }
     }
@@ -148,7 +162,7 @@ impl Remembered {
             && since_sent < self.holds_for
             && now.real_at.saturating_sub(self.sent.real_at) < MAX_AGE
             // What remains is known only for as long as it is nothing.
-            && (asked.0.wants < Wants::Budget || since_sent < self.budget.retry_after);
+            && (asked.0.wants < Wants::Budget || self.barred.is_any() || since_sent < self.budget.retry_after);
         let elapsed = now.at.checked_sub(self.received_at).filter(|_| holds)?;
         let wait = Duration::from_nanos(self.wait.saturating_sub(elapsed));
         Some(Outcome {
@@ -157,16 +171,7 @@ impl Remembered {
             budget: Some(self.budget.later_by(elapsed)),
             quota_is_stored: self.quota_is_stored,
             is_repeated: true,
+            barred: self.barred.later_by(elapsed),
         })
     }
-}
-
-fn longest_wait(step: &Step, quota: &Quota) -> u64 {
-    let in_queue = match quota.algorithm {
-        Algorithm::Bucket { queue: Some(queue), .. } => {
-            quota.pace.time_to_drain(quota.pace.parts(queue))
-        }
-        _ => u64::MAX,
-    };
-    step.patience.under(quota).min(in_queue)
 }

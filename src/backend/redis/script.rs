@@ -14,10 +14,12 @@ pub(super) static RATE: LazyLock<Script> = LazyLock::new(|| {
         include_str!("scripts/rate/2-verdicts.lua"),
         include_str!("scripts/rate/3-debts.lua"),
         include_str!("scripts/rate/4-meter.lua"),
+        include_str!("scripts/rate/5-months.lua"),
         include_str!("scripts/rate/5-window.lua"),
         include_str!("scripts/rate/6-sliding.lua"),
         include_str!("scripts/rate/7-writing.lua"),
         include_str!("scripts/rate/8-more.lua"),
+        include_str!("scripts/rate/9-bars.lua"),
         include_str!("scripts/rate/9-run.lua"),
     ))
 });

@@ -59,6 +59,14 @@ impl ConcurrencyBackend for RedisBackend {
         Box::new(RedisWaiter { lease, bell, poll: None }).try_enter(request.limit)
     }
 
+    fn in_use(&self, request: &SlotRequest<'_>) -> Reply<usize> {
+        let key = self.0.server.namespace.key(Family::Slots, request.limiter, Some(request.key));
+        let (key, id) = (key.into(), "-".into());
+        let call = SlotCall { operation: Operation::Count, key, id, limit: 0, max_waiters: 0 };
+        let reply = self.0.slots.submit(call, request.deadline);
+        Reply::later(async { Ok(number(&reply.await?).ok_or_else(unreadable)? as usize) })
+    }
+
     fn clock(&self) -> Clock {
         self.0.server.clock.clone()
     }
@@ -78,6 +86,7 @@ enum Operation {
     Renew,
     Leave,
     Abandon,
+    Count,
 }
 
 #[derive(Clone)]
@@ -124,6 +133,7 @@ impl Call for SlotCall {
                 Operation::Renew => "renew",
                 Operation::Leave => "leave",
                 Operation::Abandon => "abandon",
+                Operation::Count => "count",
             };
             command.arg(format!(
                 "{operation} {id} {limit} {max_waiters} {}",

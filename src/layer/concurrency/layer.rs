@@ -87,6 +87,22 @@ impl ConcurrencyLayer {
         Self(Arc::new(LayerPolicy::new(limiter, selector)))
     }
 
+    /// The limit for a request, such as its plan's; `None` leaves it to the limiter. A limit that was
+    /// set for the key comes before this one.
+    ///
+    /// ```
+    /// use tower_weir::ConcurrencyLayer;
+    ///
+    /// #[derive(Clone)]
+    /// struct Plan { slots: usize }
+    ///
+    /// let layer = ConcurrencyLayer::new(1, |req| req.bearer())
+    ///     .limit(|req| Some(req.extensions.get::<Plan>()?.slots));
+    /// ```
+    pub fn limit(self, limit: impl Fn(&mut Head) -> Option<usize> + Send + Sync + 'static) -> Self {
+        self.with(|policy| policy.limit = Some(Arc::new(limit)))
+    }
+
     /// Makes a request wait for a slot, first come, first served, with no deadline. The limiter
     /// bounds the queue.
     pub fn wait(self) -> Self {

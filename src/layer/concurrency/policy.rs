@@ -18,15 +18,16 @@ use crate::{
         selector::{Extractor, Selection, Selector},
         warnings::{Warnings, Watch},
     },
-    limiter::concurrency::{ConcurrencyLimiter, Permit},
+    limiter::concurrency::{ConcurrencyLimiter, Permit, Terms},
     priority::Priority,
-    refusal::{Reason, Refusal},
+    refusal::Refusal,
 };
 
 #[derive(Clone)]
 pub(super) struct LayerPolicy {
     pub(super) limiter: ConcurrencyLimiter,
     pub(super) selector: Selector,
+    pub(super) limit: Option<Extractor<Option<usize>>>,
     pub(super) priority: Option<Extractor<Priority>>,
     pub(super) tenant: Option<Extractor<Option<Key>>>,
     /// For an adaptive limit.
@@ -54,6 +55,7 @@ impl LayerPolicy {
             judge: limiter.is_adaptive().then(Arc::default),
             limiter,
             selector,
+            limit: None,
             priority: None,
             tenant: None,
             longest_wait: None,
@@ -70,6 +72,7 @@ impl LayerPolicy {
         self.is_plain = self.selector.is_global()
             && self.limiter.is_plain()
             && !self.exposes_permit
+            && self.limit.is_none()
             && self.tenant.is_none();
     }
 
@@ -97,17 +100,21 @@ impl LayerPolicy {
         let (parts, body) = request.into_parts();
         let (mut head, mut key) = (Head::from(parts), Key::SHARED);
         let selection = self.selector.select(&mut head, &mut key);
-        let rank =
-            if selection == Selection::Count { self.rank(&mut head) } else { Rank::default() };
+        let mut terms =
+            Terms { rank: Rank::default(), limit: None, longest_wait: self.longest_wait };
+        if selection == Selection::Count {
+            terms.rank = self.rank(&mut head);
+            terms.limit = self.limit.as_ref().and_then(|limit| limit(&mut head));
+        }
         if let Some(mistake) = head.mistake.get() {
             return Exchange::answer(inner, self.responder.report(mistake, &head));
         }
         let decision = match selection {
             Selection::Skip => Ok(Permit::UNCOUNTED),
-            Selection::RefuseMissing => self.limiter.refuse(Reason::MissingKey),
-            Selection::Count => match self.limiter.enter_at_once(&key, rank, self.longest_wait) {
+            Selection::RefuseMissing => self.limiter.refuse_keyless(),
+            Selection::Count => match self.limiter.enter_at_once(&key, &terms) {
                 Some(decision) => decision,
-                None => return Exchange::wait(inner, body, self.decide_later(key, rank, head)),
+                None => return Exchange::wait(inner, body, self.decide_later(key, terms, head)),
             },
         };
         match self.act_on(decision, &key, &mut head) {
@@ -124,8 +131,8 @@ impl LayerPolicy {
         self.limiter.rank_with(priority, tenant.as_ref())
     }
 
-    fn decide_later(self: &Arc<Self>, key: Key, rank: Rank, mut head: Head) -> Decision<Holding> {
-        let entry = self.limiter.enter_later(key.clone(), rank, self.longest_wait);
+    fn decide_later(self: &Arc<Self>, key: Key, terms: Terms, mut head: Head) -> Decision<Holding> {
+        let entry = self.limiter.enter_later(key.clone(), terms);
         let policy = Arc::clone(self);
         Box::pin(async move {
             let holding = policy.act_on(entry.await, &key, &mut head)?;

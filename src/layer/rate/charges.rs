@@ -5,8 +5,7 @@ use std::{fmt, sync::Arc};
 use crate::{
     algorithm::Budget,
     error::Error,
-    limiter::rate::{Claim, Settlement, Stage},
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    limiter::rate::{Account, Adjustment, Claim, Settlement, Stage},
 };
 
 /// What a request was charged, under each rule that applied to it. A layer puts it in the request's
@@ -34,24 +33,20 @@ pub struct Charges(Vec<Charge>);
 
 /// What a request was charged by one limiter.
 #[derive(Clone)]
-pub struct Charge(Arc<Charged>);
-
-struct Charged {
-    claim: Claim<'static>,
-    is_refunded: AtomicBool,
-}
+pub struct Charge(Arc<Account>);
 
 impl Charges {
-    pub(super) fn add(&mut self, claims: &[Claim<'_>]) {
-        let charge =
-            |claim| Charge(Arc::new(Charged { claim, is_refunded: AtomicBool::new(false) }));
-        self.0.extend(
-            claims
-                .iter()
-                .filter(|claim| claim.stage != Stage::Skipped)
-                .map(Claim::detached)
-                .map(charge),
-        );
+    pub(super) fn of(claims: &[Claim<'_>]) -> Self {
+        let applied = claims.iter().filter(|claim| claim.stage != Stage::Skipped);
+        Self(applied.map(Account::new).map(Charge).collect())
+    }
+
+    pub(super) fn add(&mut self, inner: Self) {
+        if self.0.is_empty() { *self = inner } else { self.0.extend(inner.0) }
+    }
+
+    pub(super) fn start_refund(&self) -> Vec<Settlement> {
+        Account::start_all(self.0.iter().map(|charge| &charge.0), Adjustment::Refund)
     }
 
     /// The charge by the limiter of this name; the innermost, if stacked layers have several.
@@ -71,8 +66,7 @@ impl Charges {
     ///
     /// The first error. The other refunds are made all the same.
     pub async fn refund(&self) -> Result<(), Error> {
-        Settlement::all_finished(self.0.iter().filter_map(Charge::start_refund).collect::<Vec<_>>())
-            .await
+        Settlement::all_finished(self.start_refund()).await
     }
 }
 
@@ -88,6 +82,35 @@ impl Charge {
         self.0.claim.budget().copied()
     }
 
+    /// Replaces what the request has been charged so far with its `true_cost`. Only the difference
+    /// moves, so it can be called again as a stream goes on. An increase is charged now, as by
+    /// [`charge_more`](Self::charge_more). A decrease comes back as a [`refund`](Self::refund) does, the
+    /// latest increase first, and never leaves the key with less than it had.
+    ///
+    /// It takes effect once it has been polled, and cancelling it does not stop it. So a `Drop` can settle
+    /// when the client hangs up:
+    ///
+    /// ```
+    /// use futures_util::FutureExt;
+    /// use tower_weir::Charge;
+    ///
+    /// /// Moves into the response's stream, whole, and counts what that has sent.
+    /// struct Meter { charge: Charge, tokens: u64 }
+    ///
+    /// impl Drop for Meter {
+    ///     fn drop(&mut self) {
+    ///         self.charge.settle(self.tokens).now_or_never();
+    ///     }
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the backend fails.
+    pub async fn settle(&self, true_cost: u64) -> Result<(), Error> {
+        self.adjust(Adjustment::SettleAt(true_cost)).await
+    }
+
     /// Charges `cost` more, once the true cost is known. It is never refused: the key goes into
     /// debt, or its window is full, and later requests pay for it. Once it has been polled,
     /// cancelling it does not stop it.
@@ -96,11 +119,11 @@ impl Charge {
     ///
     /// If the backend fails.
     pub async fn charge_more(&self, cost: u64) -> Result<(), Error> {
-        Settlement::all_finished(self.0.claim.charge_more(cost)).await
+        self.adjust(Adjustment::More(cost)).await
     }
 
-    /// Gives back what the layer charged, once. Once it has been polled, cancelling it does not stop
-    /// it.
+    /// Gives back what the layer charged, once, or after [`settle`](Self::settle), the settled total.
+    /// Once it has been polled, cancelling it does not stop it.
     ///
     /// Tokens that have grown back anyway are not returned again. A refund does nothing while other
     /// requests are queued behind this one, because their turns were worked out from it. Under a
@@ -110,11 +133,15 @@ impl Charge {
     ///
     /// If the backend fails.
     pub async fn refund(&self) -> Result<(), Error> {
-        Settlement::all_finished(self.start_refund()).await
+        self.adjust(Adjustment::Refund).await
     }
 
-    fn start_refund(&self) -> Option<Settlement> {
-        if self.0.is_refunded.swap(true, Relaxed) { None } else { self.0.claim.refund() }
+    pub(super) fn cost(&self) -> u64 {
+        self.0.claim.cost
+    }
+
+    async fn adjust(&self, adjustment: Adjustment) -> Result<(), Error> {
+        Settlement::all_finished([self.0.start(adjustment)]).await
     }
 }
 

@@ -1,7 +1,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use http::{Response, StatusCode};
+use http::{Response, StatusCode, response::Parts};
 use http_body::Body;
 use tower::BoxError;
 
@@ -152,13 +152,36 @@ impl RateLimitLayer {
     }
 
     /// Puts [`Charges`](crate::Charges) in the extensions of each admitted request, so that its
-    /// handler can read what is left, charge more, or refund.
+    /// handler can read what is left, settle, or refund.
     pub fn expose_charges(self) -> Self {
         self.with(|policy| policy.exposes_charges = true)
     }
 
+    /// [Refunds](crate::Charge::refund) a request under all the rules if `is_due` is true of its
+    /// response. The response does not wait for that. A request that gets none stays charged, whether
+    /// its client has hung up or the service has given an error.
+    ///
+    /// ```
+    /// use tower_weir::{Quota, RateLimitLayer};
+    ///
+    /// let layer = RateLimitLayer::new(Quota::per_month(1000), |req| req.bearer())
+    ///     .refund_if(|response| response.status.is_server_error());
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If a rule counts with the governor backend, which cannot refund.
+    #[track_caller]
+    pub fn refund_if(self, is_due: impl Fn(&Parts) -> bool + Send + Sync + 'static) -> Self {
+        if let Some(rule) = self.0.rules.iter().find(|rule| !rule.limiter.can_refund()) {
+            let name = rule.limiter.name();
+            panic!("`refund_if` needs a backend that can refund, and limiter {name:?} has none");
+        }
+        self.with(|policy| policy.refund_if = Some(Arc::new(is_due)))
+    }
+
     fn with(mut self, change: impl FnOnce(&mut LayerPolicy)) -> Self {
-        change(Arc::make_mut(&mut self.0));
+        Arc::make_mut(&mut self.0).change(change);
         self
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{fmt, slice, sync::Arc};
 
-use http::{Request, Response};
+use http::{Request, Response, response::Parts};
 use smallvec::SmallVec;
 use tower::Service;
 
@@ -12,7 +12,7 @@ use super::{
     rule::{PlacedRule, Rule},
 };
 use crate::{
-    algorithm::{Patience, Wants},
+    algorithm::{Budget, Patience, Wants},
     error::Error,
     key::Key,
     layer::{
@@ -24,31 +24,47 @@ use crate::{
         warnings::{Warnings, Watch},
     },
     limiter::rate::{Booking, Claim, Next, Stage, decide},
-    refusal::{Reason, Refusal},
+    refusal::Refusal,
 };
 
 /// More rules than this put their list on the heap.
 const RULES_ON_THE_STACK: usize = 8;
 
+type RefundIf = dyn Fn(&Parts) -> bool + Send + Sync;
+
 #[derive(Clone)]
 pub(super) struct LayerPolicy {
-    rules: Arc<[PlacedRule]>,
+    pub(super) rules: Arc<[PlacedRule]>,
     pub(super) patience: Patience,
     pub(super) responder: Responder,
     pub(super) dialect: Option<QuotaHeaders>,
     pub(super) exposes_charges: bool,
+    pub(super) refund_if: Option<Arc<RefundIf>>,
+    /// What those three need to be told.
+    wants: Wants,
     pub(super) exempt: Option<Extractor<bool>>,
     warnings: Arc<Warnings>,
 }
 
 /// What an admitted request carries to its response.
 pub(super) struct Notes {
-    stamp: Option<Stamp>,
+    extras: Extras,
     watch: Watch,
 }
 
+#[derive(Default)]
+struct Extras {
+    stamp: Option<Stamp>,
+    refundable: Option<Box<Refundable>>,
+}
+
+struct Refundable {
+    policy: Arc<LayerPolicy>,
+    charges: Charges,
+}
+
 enum Ruling {
-    Admit(Option<Stamp>),
+    Admit(Extras),
     Answer(Answer),
     Later(Box<Booking<'static>>),
 }
@@ -73,8 +89,19 @@ impl LayerPolicy {
             responder: Responder::default(),
             dialect: None,
             exposes_charges: false,
+            refund_if: None,
+            wants: Wants::Verdict,
             exempt: None,
         })
+    }
+
+    pub(super) fn change(&mut self, change: impl FnOnce(&mut Self)) {
+        change(self);
+        self.wants = match self.refund_if {
+            _ if self.dialect.is_some() || self.exposes_charges => Wants::Budget,
+            Some(_) => Wants::Receipt,
+            None => Wants::Verdict,
+        };
     }
 
     #[inline(always)]
@@ -86,8 +113,8 @@ impl LayerPolicy {
         let (parts, body) = request.into_parts();
         let mut head = Head::from(parts);
         match self.rule_on(&mut head) {
-            Ruling::Admit(stamp) => {
-                let notes = self.notes(stamp, &head);
+            Ruling::Admit(extras) => {
+                let notes = self.notes(extras, &head);
                 Exchange::calling(inner.call(Request::from_parts(head.parts, body)), notes)
             }
             Ruling::Answer(response) => Exchange::answer(inner, response),
@@ -95,7 +122,7 @@ impl LayerPolicy {
         }
     }
 
-    fn rule_on<'a>(&'a self, head: &mut Head) -> Ruling {
+    fn rule_on<'a>(self: &'a Arc<Self>, head: &mut Head) -> Ruling {
         if self.exempt.as_ref().is_some_and(|exempt| exempt(head)) {
             return self.let_pass(head);
         }
@@ -112,15 +139,14 @@ impl LayerPolicy {
     /// There is a claim for each rule. Every closure runs before anything is charged, so one that
     /// panics leaves no charge behind.
     #[inline(always)]
-    fn rule_with(&self, claims: &mut [Claim<'_>], head: &mut Head) -> Ruling {
-        let tells = self.dialect.is_some() || self.exposes_charges;
+    fn rule_with(self: &Arc<Self>, claims: &mut [Claim<'_>], head: &mut Head) -> Ruling {
         for (rule, claim) in self.rules.iter().zip(&mut *claims) {
-            claim.wants = if tells { Wants::Budget } else { Wants::Verdict };
+            claim.wants = self.wants;
             let selection = rule.read(head, claim);
             if let Some(mistake) = head.mistake.get() {
                 return Ruling::Answer(self.responder.report(mistake, head));
             } else if selection == Selection::RefuseMissing
-                && let Some(refusal) = rule.limiter.refuse(Reason::MissingKey)
+                && let Some(refusal) = rule.limiter.refuse_keyless()
             {
                 return Ruling::Answer(self.responder.refuse(&refusal, &claim.key, head));
             } else if selection != Selection::Count {
@@ -128,7 +154,8 @@ impl LayerPolicy {
             }
         }
         match decide(claims, 0) {
-            Next::Go => Ruling::Admit(if tells { self.admit(claims, head) } else { None }),
+            Next::Go if self.wants == Wants::Verdict => Ruling::Admit(Extras::default()),
+            Next::Go => Ruling::Admit(self.admit(claims, head)),
             Next::Refuse(at) => Ruling::Answer(self.refuse(&claims[at].refusal(), claims, head)),
             next => Ruling::Later(
                 Booking::new(claims.iter().map(Claim::detached).collect(), Some(next)).into(),
@@ -142,14 +169,14 @@ impl LayerPolicy {
             if let Err(refusal) = booking.finish().await {
                 return Err(policy.refuse(&refusal, &booking.claims, &mut head));
             }
-            let stamp = policy.admit(&booking.claims, &mut head);
-            let notes = policy.notes(stamp, &head);
+            let extras = policy.admit(&booking.claims, &mut head);
+            let notes = policy.notes(extras, &head);
             Ok((head.parts, notes))
         })
     }
 
     #[inline(never)]
-    fn let_pass(&self, head: &mut Head) -> Ruling {
+    fn let_pass(self: &Arc<Self>, head: &mut Head) -> Ruling {
         match head.mistake.get() {
             Some(mistake) => Ruling::Answer(self.responder.report(mistake, head)),
             None => Ruling::Admit(self.admit(&[], head)),
@@ -157,21 +184,29 @@ impl LayerPolicy {
     }
 
     #[inline(always)]
-    fn notes(&self, stamp: Option<Stamp>, head: &Head) -> Notes {
+    fn notes(&self, extras: Extras, head: &Head) -> Notes {
         let watch = head.is_unrouted.then(|| self.warnings.watch(&head.method, true));
-        Notes { stamp, watch: watch.unwrap_or(Watch::NONE) }
+        Notes { extras, watch: watch.unwrap_or(Watch::NONE) }
     }
 
     #[inline(never)]
-    fn admit(&self, claims: &[Claim<'_>], head: &mut Head) -> Option<Stamp> {
+    fn admit(self: &Arc<Self>, claims: &[Claim<'_>], head: &mut Head) -> Extras {
+        let refundable = self.refund_if.is_some().then(|| {
+            Box::new(Refundable { policy: Arc::clone(self), charges: Charges::of(claims) })
+        });
         if self.exposes_charges {
-            head.parts.extensions.get_or_insert_default::<Charges>().add(claims);
+            // The same ones, so that a handler and the layer cannot both refund them.
+            let charges =
+                refundable.as_ref().map_or_else(|| Charges::of(claims), |it| it.charges.clone());
+            head.parts.extensions.get_or_insert_default::<Charges>().add(charges);
         }
         if matches!(self.dialect, Some(QuotaHeaders::Draft12 | QuotaHeaders::Draft8)) {
             head.parts.extensions.insert(ListsNames);
         }
         let ruled = self.rules.iter().zip(claims);
-        ruled.rev().fold(None, |next, (rule, claim)| self.stamp(rule, claim, next))
+        let stamp =
+            ruled.rev().fold(None, |next, (rule, claim)| self.stamp(rule, claim.budget(), next));
+        Extras { stamp, refundable }
     }
 
     #[inline(never)]
@@ -180,7 +215,9 @@ impl LayerPolicy {
         let named = ruled.find(|(rule, _)| rule.limiter.name() == refusal.limiter());
         let (rule, claim) = named.expect("one of the layer's limiters refused");
         let mut response = self.responder.refuse(refusal, &claim.key, head);
-        if let Some(stamp) = self.stamp(rule, claim, None) {
+        if self.dialect.is_some()
+            && let Some(stamp) = self.stamp(rule, claim.usable_budget().as_ref(), None)
+        {
             stamp.apply_to_refusal(response.headers_mut(), refusal);
         }
         response
@@ -188,8 +225,13 @@ impl LayerPolicy {
 
     /// A dry run is nothing for clients to slow down for, so it is left out.
     #[inline(always)]
-    fn stamp(&self, rule: &PlacedRule, claim: &Claim<'_>, next: Option<Stamp>) -> Option<Stamp> {
-        let Some((dialect, budget)) = self.dialect.zip(claim.budget()) else { return next };
+    fn stamp(
+        &self,
+        rule: &PlacedRule,
+        budget: Option<&Budget>,
+        next: Option<Stamp>,
+    ) -> Option<Stamp> {
+        let Some((dialect, budget)) = self.dialect.zip(budget) else { return next };
         if rule.limiter.is_dry_run() {
             next
         } else {
@@ -204,12 +246,35 @@ impl fmt::Debug for LayerPolicy {
     }
 }
 
+impl Refundable {
+    /// Refunds the request if `response` calls for that, and then tells of the budget as it will be.
+    #[inline(never)]
+    fn finish<B>(self, response: Response<B>, stamp: &mut Option<Stamp>) -> Response<B> {
+        let (Self { policy, charges }, (parts, body)) = (self, response.into_parts());
+        if policy.refund_if.as_ref().is_some_and(|is_due| is_due(&parts)) {
+            charges.start_refund();
+            *stamp = policy.rules.iter().rev().fold(None, |next, rule| {
+                let charge = charges.get(rule.limiter.name());
+                let budget =
+                    charge.and_then(|charge| Some(charge.budget()?.refunded(charge.cost())));
+                policy.stamp(rule, budget.as_ref(), next)
+            });
+        }
+        Response::from_parts(parts, body)
+    }
+}
+
 impl Pass for Notes {
-    const EMPTY: Self = Self { stamp: None, watch: Watch::NONE };
+    const EMPTY: Self =
+        Self { extras: Extras { stamp: None, refundable: None }, watch: Watch::NONE };
 
     #[inline(always)]
     fn finish<B>(self, mut response: Response<B>) -> Response<ResponseBody<B>> {
-        if let Some(stamp) = self.stamp {
+        let Extras { mut stamp, refundable } = self.extras;
+        if let Some(refundable) = refundable {
+            response = refundable.finish(response, &mut stamp);
+        }
+        if let Some(stamp) = stamp {
             stamp.apply(&mut response);
         }
         self.watch.check_nesting(response.status());

@@ -84,12 +84,18 @@ impl Rule {
     }
 
     /// `position` counts from 1.
-    pub(super) fn place(self, position: usize) -> PlacedRule {
+    pub(super) fn place(mut self, position: usize) -> PlacedRule {
         let limiter = match self.limiter {
             Given::Limiter(limiter) => limiter,
             Given::Bare(quota) => RateLimiter::new(format!("rule-{position}"), quota),
         };
-        let usual_policy = Policy::new(limiter.name(), *limiter.built_in_quota());
+        let given = limiter.given_quota();
+        if given.is_some() {
+            let own = self.reading.quota.take();
+            self.reading.quota =
+                Some(Arc::new(move |head| own.as_ref().and_then(|own| own(head)).or(given)));
+        }
+        let usual_policy = Policy::new(limiter.name(), given.unwrap_or(*limiter.built_in_quota()));
         PlacedRule { limiter, usual_policy, reading: self.reading }
     }
 }

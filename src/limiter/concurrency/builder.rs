@@ -10,6 +10,7 @@ use crate::{
     key::Key,
     limiter::{
         failure::Breaker,
+        most_refused::MostRefused,
         options::{Options, builder_methods},
         settings::Settings,
         telemetry::Telemetry,
@@ -127,6 +128,7 @@ impl ConcurrencyLimiterBuilder {
             unrecorded: Default::default(),
             max_waiters: options.max_waiters(),
             max_wait: if options.dry_run { Duration::ZERO } else { max_wait },
+            most_refused: MostRefused::new(options.lists_most_refused.then(|| backend.clock())),
             name,
             backend,
             telemetry,

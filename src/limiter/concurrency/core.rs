@@ -5,14 +5,15 @@ use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
 use super::{outage::Unrecorded, permit::Permit};
 use crate::{
     backend::{
-        ConcurrencyBackend, Entry, Reply, Slot, SlotRequest, Waiter,
-        local::{Applicant, Gauge, Rank, Semaphores},
+        ConcurrencyBackend, Entry, Slot, SlotRequest, Waiter,
+        local::{Applicant, Gauge, OWN_LEVEL, Rank, Semaphores},
     },
     clock::{Clock, nanos},
     key::{Fingerprint, Key},
     limiter::{
         OnFailure,
         failure::{Breaker, Guarded, guard, refresh_for},
+        most_refused::MostRefused,
         settings::Settings,
         telemetry::Telemetry,
     },
@@ -45,7 +46,18 @@ pub(super) struct Core {
     pub(super) unrecorded: Unrecorded,
     pub(super) max_waiters: usize,
     pub(super) max_wait: Duration,
+    pub(super) most_refused: MostRefused,
     pub(super) telemetry: Telemetry,
+}
+
+/// What a request brings, besides its key.
+#[derive(Clone, Copy)]
+pub(crate) struct Terms {
+    pub(crate) rank: Rank,
+    /// The limit given for the request.
+    pub(crate) limit: Option<usize>,
+    /// With none, it waits only in a short queue.
+    pub(crate) longest_wait: Option<Duration>,
 }
 
 /// One request on its way to a slot.
@@ -53,7 +65,7 @@ struct Attempt<'a> {
     core: &'a Arc<Core>,
     key: &'a Key,
     fingerprint: Fingerprint,
-    rank: Rank,
+    terms: Terms,
     max_waiters: usize,
     /// Its place is in `semaphores`, not in a remote backend.
     is_local: bool,
@@ -69,40 +81,43 @@ impl Core {
         self.is_local && self.gauge.is_none() && rank.tenant.is_none()
     }
 
+    /// The first that exists: set for the key, `given` for the request, set for the limiter, built in.
+    #[inline(always)]
+    fn limit(&self, key: Option<Fingerprint>, given: Option<usize>) -> usize {
+        *self.limits.get(key, given.map(|limit| limit.min(OWN_LEVEL - 1)).as_ref(), &mut None)
+    }
+
     /// Only where it [`is_plain`](Self::is_plain).
     #[inline(always)]
-    pub(super) fn take_plain_slot(&self, fingerprint: Fingerprint) -> Option<Permit> {
-        let slot = self.semaphores.try_enter(fingerprint, self.limits.copy(Some(fingerprint)))?;
+    pub(super) fn take_plain_slot(&self, key: Fingerprint, given: Option<usize>) -> Option<Permit> {
+        let slot = self.semaphores.try_enter(key, self.limit(Some(key), given))?;
         self.telemetry.admitted();
         Some(self.permit(slot))
     }
 
-    /// With no `longest_wait`, it waits only in a short queue.
     pub(super) fn enter_at_once(
         &self,
         key: &Key,
-        rank: Rank,
-        longest_wait: Option<Duration>,
+        terms: &Terms,
     ) -> Option<Result<Permit, Refusal>> {
         if !self.is_local {
             return None;
         }
-        let key = self.name.fingerprint(key);
-        if self.is_plain(rank) {
-            if let Some(permit) = self.take_plain_slot(key) {
+        let fingerprint = self.name.fingerprint(key);
+        let limit = || self.limit(Some(fingerprint), terms.limit);
+        if self.is_plain(terms.rank) {
+            if let Some(permit) = self.take_plain_slot(fingerprint, terms.limit) {
                 return Some(Ok(permit));
             }
         } else if let Entry::Held(slot) =
-            self.semaphores.enter(self.applicant(key, rank), self.limits.copy(Some(key)), 0)
+            self.semaphores.enter(self.applicant(fingerprint, terms.rank), limit(), 0)
         {
             self.telemetry.admitted();
             return Some(Ok(self.permit(slot)));
         }
-        let waits = longest_wait.map_or(self.gauge.is_some(), |longest| !longest.is_zero());
-        (!waits || self.max_wait.is_zero()).then(|| {
-            let is_closed = self.limits.copy(Some(key)) == 0;
-            self.refuse(if is_closed { Reason::Closed } else { Reason::Busy })
-        })
+        let waits = terms.longest_wait.map_or(self.gauge.is_some(), |longest| !longest.is_zero());
+        (!waits || self.max_wait.is_zero())
+            .then(|| self.refuse(key, if limit() == 0 { Reason::Closed } else { Reason::Busy }))
     }
 
     fn applicant(&self, key: Fingerprint, rank: Rank) -> Applicant<'_> {
@@ -125,17 +140,16 @@ impl Core {
     pub(super) async fn enter(
         self: &Arc<Self>,
         key: &Key,
-        rank: Rank,
-        longest_wait: Option<Duration>,
+        terms: Terms,
     ) -> Result<Permit, Refusal> {
         let fingerprint = self.name.fingerprint(key);
         let longest_wait =
-            longest_wait.unwrap_or_else(|| self.own_wait(fingerprint)).min(self.max_wait);
+            terms.longest_wait.unwrap_or_else(|| self.own_wait(fingerprint)).min(self.max_wait);
         let mut attempt = Attempt {
             core: self,
             key,
             fingerprint,
-            rank,
+            terms,
             max_waiters: if longest_wait.is_zero() { 0 } else { self.max_waiters },
             is_local: self.is_local,
             is_in_outage: false,
@@ -155,14 +169,16 @@ impl Core {
                     }
                     return Ok(self.permit(slot));
                 }
-                Some(Entry::Closed) => return self.refuse(Reason::Closed),
-                Some(Entry::Full) if longest_wait.is_zero() => return self.refuse(Reason::Busy),
-                Some(Entry::Full) => return self.refuse(Reason::TooManyWaiters),
+                Some(Entry::Closed) => return self.refuse(key, Reason::Closed),
+                Some(Entry::Full) if longest_wait.is_zero() => {
+                    return self.refuse(key, Reason::Busy);
+                }
+                Some(Entry::Full) => return self.refuse(key, Reason::TooManyWaiters),
                 None if self.breaker.policy == OnFailure::Allow => {
                     self.telemetry.admitted();
                     return Ok(Permit::UNCOUNTED);
                 }
-                None => return self.refuse(Reason::Unavailable),
+                None => return self.refuse(key, Reason::Unavailable),
             };
             waiting.get_or_insert_with(|| self.telemetry.waiting());
             let mut limit_changed = pin!(attempt.limit_changed());
@@ -179,7 +195,7 @@ impl Core {
                 }
             });
             if !in_time.await {
-                return self.refuse(Reason::Busy);
+                return self.refuse(key, Reason::Busy);
             }
             place = Some(waiter);
         }
@@ -190,15 +206,20 @@ impl Core {
         Permit::holding(slot, self.telemetry.permit_in_use())
     }
 
-    pub(super) fn refuse(&self, reason: Reason) -> Result<Permit, Refusal> {
+    pub(super) fn refuse(&self, key: &Key, reason: Reason) -> Result<Permit, Refusal> {
+        self.most_refused.note(key, reason);
         let refusal = Refusal::of_concurrency(&self.name, reason);
         self.telemetry.enforce(refusal).map(|()| Permit::UNCOUNTED)
     }
 
-    pub(super) fn request(&self, key: &Key, limit: usize, max_waiters: usize) -> Reply<Entry> {
+    pub(super) fn request<'a>(
+        &'a self,
+        key: &'a Key,
+        limit: usize,
+        max_waiters: usize,
+    ) -> SlotRequest<'a> {
         let (fingerprint, deadline) = (self.name.fingerprint(key), self.breaker.deadline);
-        let limiter = &self.name;
-        self.backend.enter(&SlotRequest { limiter, key, fingerprint, limit, max_waiters, deadline })
+        SlotRequest { limiter: &self.name, key, fingerprint, limit, max_waiters, deadline }
     }
 }
 
@@ -221,12 +242,12 @@ impl<'a> Attempt<'a> {
                 None => (self.is_local, self.is_in_outage) = (true, core.is_down_for(Some(key))),
             }
         }
-        self.limit = core.limits.copy(self.limit_key());
+        self.limit = core.limit(self.limit_key(), self.terms.limit);
         let limit = if core.is_local { self.limit } else { core.share(self.limit) };
         let entry = match place {
             Some(waiter) => waiter.try_enter(limit).await.ok()?,
             None => core.semaphores.enter(
-                core.applicant(self.fingerprint, self.rank),
+                core.applicant(self.fingerprint, self.terms.rank),
                 limit,
                 self.max_waiters,
             ),
@@ -240,11 +261,15 @@ impl<'a> Attempt<'a> {
     async fn ask_backend(&mut self, place: Option<Box<dyn Waiter>>) -> Option<Entry> {
         let (core, key) = (self.core, self.key);
         refresh_for(core, key).await;
-        self.limit = core.limits.copy(self.limit_key());
+        self.limit = core.limit(self.limit_key(), self.terms.limit);
         let call = async {
             match place {
                 Some(waiter) => waiter.try_enter(self.limit).await,
-                None => core.request(key, self.limit, self.max_waiters).await,
+                None => {
+                    let reply =
+                        core.backend.enter(&core.request(key, self.limit, self.max_waiters));
+                    reply.await
+                }
             }
         };
         guard(core, Some(key), pin!(call)).await
@@ -258,13 +283,13 @@ impl<'a> Attempt<'a> {
     /// Resolves once the limit differs from the one that it last asked under, or the backend has gone
     /// down or is back.
     fn limit_changed(&self) -> impl Future<Output = ()> + use<'a> {
-        let Self { core, key, is_in_outage, limit: asked_under, .. } = *self;
+        let Self { core, key, terms, is_in_outage, limit: asked_under, .. } = *self;
         let limit_key = self.limit_key();
         async move {
             loop {
                 // Before the look, so that a change right after it is not missed.
                 let changed = core.limits.changed();
-                if core.limits.copy(limit_key) != asked_under {
+                if core.limit(limit_key, terms.limit) != asked_under {
                     return;
                 }
                 if limit_key.is_some() && !is_in_outage {

@@ -10,9 +10,10 @@ use crate::{
 
 /// # Changing limits
 ///
-/// A key has the first of these that exists: the limit set for it, the one set for the limiter, and
-/// the one it was built with. A higher limit lets waiters in at once. A lower one takes no permit
-/// away: nobody enters until the holders are fewer than it. A limit of zero refuses the waiters.
+/// A key has the first of these that exists: the limit set for it, the one given for the request, the
+/// one set for the limiter, and the one it was built with. A higher limit lets waiters in at once. A
+/// lower one takes no permit away: nobody enters until the holders are fewer than it. A limit of zero
+/// refuses the waiters.
 ///
 /// A limit that is set pins an adaptive one, until it is cleared.
 ///

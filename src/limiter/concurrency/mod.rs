@@ -6,15 +6,17 @@ mod limits;
 mod outage;
 mod permit;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, pin::pin, sync::Arc, time::Duration};
 
 pub use builder::ConcurrencyLimiterBuilder;
 pub use permit::Permit;
 
 use self::core::Core;
+pub(crate) use self::core::Terms;
 use super::BoxFuture;
 use crate::{
     backend::local::Rank,
+    error::Error,
     key::Key,
     priority::Priority,
     refusal::{Reason, Refusal},
@@ -158,10 +160,32 @@ impl ConcurrencyLimiter {
         self.enter(key.into(), Some(longest_wait)).await
     }
 
+    /// How many of the key's slots are held, over all nodes.
+    ///
+    /// # Errors
+    ///
+    /// If the backend fails. The failure policy does not apply.
+    ///
+    /// # Cancelling
+    ///
+    /// Has no effect.
+    pub async fn in_use(&self, key: impl Into<Key>) -> Result<usize, Error> {
+        let (core, key) = (&self.core, key.into());
+        let reply = core.backend.in_use(&core.request(&key, core.limits.copy(None), 0));
+        core.breaker.in_time(pin!(reply)).await
+    }
+
+    /// The keys that this process has refused most in the last five minutes, with how often, the most
+    /// first. It is `None` unless the limiter was [told to list them](ConcurrencyLimiterBuilder::list_most_refused).
+    pub fn most_refused(&self) -> Option<Vec<(Key, u64)>> {
+        self.core.most_refused.list()
+    }
+
     async fn enter(&self, key: Key, longest_wait: Option<Duration>) -> Result<Permit, Refusal> {
-        match self.enter_at_once(&key, self.rank, longest_wait) {
+        let terms = Terms { rank: self.rank, limit: None, longest_wait };
+        match self.enter_at_once(&key, &terms) {
             Some(decision) => decision,
-            None => self.enter_later(key, self.rank, longest_wait).await,
+            None => self.enter_later(key, terms).await,
         }
     }
 
@@ -196,34 +220,31 @@ impl ConcurrencyLimiter {
     /// full decision.
     #[inline(always)]
     pub(crate) fn take_shared_slot(&self) -> Option<Permit> {
-        self.core.take_plain_slot(self.core.shared_key)
+        self.core.take_plain_slot(self.core.shared_key, None)
     }
 
-    /// The whole decision, where it takes neither I/O nor a wait. With no `longest_wait`, a request
-    /// waits only in a short queue.
+    /// The whole decision, where it takes neither I/O nor a wait.
     #[inline]
     pub(crate) fn enter_at_once(
         &self,
         key: &Key,
-        rank: Rank,
-        longest_wait: Option<Duration>,
+        terms: &Terms,
     ) -> Option<Result<Permit, Refusal>> {
-        self.core.enter_at_once(key, rank, longest_wait)
+        self.core.enter_at_once(key, terms)
     }
 
     pub(crate) fn enter_later(
         &self,
         key: Key,
-        rank: Rank,
-        longest_wait: Option<Duration>,
+        terms: Terms,
     ) -> BoxFuture<'static, Result<Permit, Refusal>> {
         let core = Arc::clone(&self.core);
-        Box::pin(async move { core.enter(&key, rank, longest_wait).await })
+        Box::pin(async move { core.enter(&key, terms).await })
     }
 
-    /// Reports a refusal that a layer decided on, and gives it unless this is a dry run.
-    pub(crate) fn refuse(&self, reason: Reason) -> Result<Permit, Refusal> {
-        self.core.refuse(reason)
+    /// Reports that a request has no key, and gives the refusal unless this is a dry run.
+    pub(crate) fn refuse_keyless(&self) -> Result<Permit, Refusal> {
+        self.core.refuse(&Key::SHARED, Reason::MissingKey)
     }
 }
 

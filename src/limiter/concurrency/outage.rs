@@ -54,7 +54,8 @@ impl Core {
     }
 
     async fn record(&self, holder: &Holder) -> Result<(), Error> {
-        let entry = self.breaker.catching_up(self.request(&holder.0, ANY_NUMBER, 0)).await?;
+        let reply = self.backend.enter(&self.request(&holder.0, ANY_NUMBER, 0));
+        let entry = self.breaker.catching_up(reply).await?;
         if let (Some(Entry::Held(slot)), Some(room)) = (entry, holder.1.upgrade()) {
             room.get_or_init(|| slot);
         }
@@ -81,7 +82,7 @@ impl Guarded for Core {
 
     /// Asks for a slot, and frees it at once if it gets one.
     async fn probe_key(self: &Arc<Self>, key: Key) -> Result<(), Error> {
-        self.request(&key, self.limits.copy(None), 0).await.map(drop)
+        self.backend.enter(&self.request(&key, self.limits.copy(None), 0)).await.map(drop)
     }
 
     fn is_behind(&self) -> bool {

@@ -2,22 +2,21 @@
 
 use std::{
     pin::Pin,
-    sync::Arc,
     task::{Context, Poll},
 };
 
 use super::{
     booking::Booking,
     claim::Claim,
-    core::Core,
     decision::{Next, decide},
+    handle::RateLimiter,
 };
 use crate::{algorithm::Patience, key::Key, limiter::BoxFuture, refusal::Refusal};
 
 /// Written by hand, since an `async fn` is inlined only while it has one caller. Out of line, its
 /// result is copied about, which makes a decision half as slow again.
 pub(super) struct Admission<'a, K> {
-    core: &'a Arc<Core>,
+    limiter: &'a RateLimiter,
     key: Option<K>,
     cost: u64,
     patience: Patience,
@@ -26,8 +25,8 @@ pub(super) struct Admission<'a, K> {
 
 impl<'a, K> Admission<'a, K> {
     #[inline(always)]
-    pub(super) fn new(core: &'a Arc<Core>, key: K, cost: u64, patience: Patience) -> Self {
-        Self { core, key: Some(key), cost, patience, rest: None }
+    pub(super) fn new(limiter: &'a RateLimiter, key: K, cost: u64, patience: Patience) -> Self {
+        Self { limiter, key: Some(key), cost, patience, rest: None }
     }
 }
 
@@ -40,7 +39,8 @@ impl<K: Into<Key>> Future for Admission<'_, K> {
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         if let Some(key) = self.key.take() {
-            let mut claims = [Claim::new(self.core, key.into(), self.cost, self.patience)];
+            let mut claims = [self.limiter.claim(key.into(), self.cost, self.patience)];
+            self.limiter.give_quota(&mut claims[0]);
             match decide(&mut claims, 0) {
                 Next::Go => return Poll::Ready(Ok(())),
                 Next::Refuse(_) => return Poll::Ready(Err(claims[0].refusal())),

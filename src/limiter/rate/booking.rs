@@ -7,8 +7,9 @@ use super::{
     decision::{Attempt, Next, conclude, decide},
     remote,
     settlement::Settlement,
+    waiting::Waiting,
 };
-use crate::{algorithm::Wants, clock::nanos, refusal::Refusal};
+use crate::{algorithm::Wants, refusal::Refusal};
 
 /// The claims of one request. If it is dropped before it is over, they are refunded.
 pub(crate) struct Booking<'a> {
@@ -24,9 +25,9 @@ impl<'a> Booking<'a> {
         Self { claims, next, is_over: false }
     }
 
-    /// Each wait books one more limiter, so a request waits at most once for each.
+    /// Each wait books one more limiter, so a request waits at most once for each, and for blocks.
     pub(crate) async fn finish(&mut self) -> Result<(), Refusal> {
-        let (claims, mut waited) = (&mut self.claims[..], 0);
+        let (claims, mut waiting) = (&mut self.claims[..], Waiting::default());
         let mut next = self.next.take().unwrap_or_else(|| decide(claims, 0));
         loop {
             next = match next {
@@ -52,38 +53,29 @@ impl<'a> Booking<'a> {
                         let refunds = cancel(claims, |stage| stage == Stage::Charged);
                         let _ = Settlement::all_finished(refunds).await;
                     }
-                    conclude(claims, answer, waited, None)
+                    conclude(claims, answer, waiting.waited, None)
                 }
                 Next::Book(index) => {
                     if claims.len() > 1 {
                         claims[index].wants = claims[index].wants.max(Wants::Receipt);
                     }
-                    let (step, attempt) = Attempt::start(&claims[index], waited);
+                    let (step, attempt) = Attempt::start(&claims[index], waiting.waited);
                     remote::ask_one(&mut claims[index], &step).await;
                     attempt.end(&mut claims[index], index)
                 }
-                Next::Sleep(index, since, _place) => {
-                    waited = waited.saturating_add(sleep(claims, index, since).await);
-                    decide(claims, waited)
+                Next::Sleep(index, since, place) => {
+                    Box::pin(waiting.sleep(claims, index, since)).await;
+                    drop(place);
+                    decide(claims, waiting.waited)
+                }
+                Next::Hold(index, place) => {
+                    Box::pin(waiting.hold(claims, index)).await;
+                    drop(place);
+                    decide(claims, waiting.waited)
                 }
             };
         }
     }
-}
-
-/// Gives for how many nanoseconds it slept.
-async fn sleep(claims: &mut [Claim<'_>], index: usize, since: u64) -> u64 {
-    let (core, delay) = (&claims[index].core, nanos(claims[index].delay()));
-    if delay == 0 {
-        return 0;
-    }
-    let _counted = core.telemetry.waiting();
-    core.clock.sleep_until(since.saturating_add(delay)).await;
-    let slept = core.clock.steady_nanos().saturating_sub(since).max(delay);
-    for claim in claims {
-        claim.outcome.budget = claim.outcome.budget.map(|budget| budget.later_by(delay));
-    }
-    slept
 }
 
 /// Starts taking charges back, the latest first.

@@ -1,11 +1,14 @@
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
-use super::{core::Core, fallback::Fallback, handle::RateLimiter, waiters::Waiters};
+use super::{core::Core, fallback::Fallback, handle::RateLimiter, line::Lines, waiters::Waiters};
 use crate::{
+    algorithm::Lockout,
     backend::{RateBackend, local::LocalBackend},
+    clock::nanos,
     error::Error,
     limiter::{
         failure::Breaker,
+        most_refused::MostRefused,
         options::{OnFailure, Options, builder_methods},
         settings::Settings,
         telemetry::Telemetry,
@@ -20,6 +23,7 @@ use crate::{
 pub struct RateLimiterBuilder {
     options: Options,
     quota: Quota,
+    lockout: Option<(Duration, Duration)>,
     backend: Option<Arc<dyn RateBackend>>,
 }
 
@@ -39,6 +43,7 @@ impl RateLimiter {
         RateLimiterBuilder {
             options: Options::new(name.into()),
             quota: quota.into(),
+            lockout: None,
             backend: None,
         }
     }
@@ -60,6 +65,26 @@ impl RateLimiterBuilder {
         self
     }
 
+    /// Locks a key out when it is refused for having used up its quota: for `first` the first time,
+    /// and then for twice as long each time, up to `longest`. The doubling is forgotten once `longest`
+    /// has passed since the last lockout ended.
+    ///
+    /// That refusal and those during the lockout have [`Reason::Blocked`](crate::Reason::Blocked).
+    /// They do not wait, and do not make it longer.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use tower_weir::{Rate, RateLimiter};
+    ///
+    /// let logins = RateLimiter::builder("login", Rate::per_minute(5))
+    ///     .lockout(Duration::from_secs(60), Duration::from_secs(3600))
+    ///     .build();
+    /// ```
+    pub fn lockout(mut self, first: Duration, longest: Duration) -> Self {
+        self.lockout = Some((first, longest));
+        self
+    }
+
     builder_methods!(RateLimiter);
 
     /// Makes the limiter.
@@ -67,15 +92,17 @@ impl RateLimiterBuilder {
     /// # Errors
     ///
     /// If the name is not 1 to 128 printable ASCII characters, the deadline or `share_of` is zero,
-    /// or the backend cannot enforce the quota.
+    /// a lockout's times are not in order from 1 ns to 100 days, or the backend cannot enforce the
+    /// quota or a lockout.
     pub fn try_build(self) -> Result<RateLimiter, Error> {
-        let Self { options, quota, backend } = self;
+        let lockout = self.checked_lockout()?;
+        let Self { options, quota, backend, .. } = self;
         let name = Name::new(options.name.clone())?;
         let backend = backend.unwrap_or_else(|| Arc::new(LocalBackend::new()));
         backend.check_quota(&quota)?;
         let (abilities, telemetry) = (backend.abilities(), Telemetry::new(&name, options.dry_run));
         let falls_back = abilities.table.is_none() && options.on_failure == OnFailure::Local;
-        Ok(RateLimiter(Arc::new(Core {
+        let core = Core {
             table: abilities.table.cloned(),
             clock: backend.clock(),
             has_store: backend.quotas().is_some(),
@@ -85,12 +112,32 @@ impl RateLimiterBuilder {
             quotas: Settings::new(quota),
             breaker: Breaker::new(&options, telemetry.clone())?,
             waiters: Waiters::new(options.max_waiters(), options.max_waiters.is_some()),
+            lines: Lines::default(),
+            lockout,
+            most_refused: MostRefused::new(options.lists_most_refused.then(|| backend.clock())),
             dry_run: options.dry_run,
             member: abilities.roster.map(|roster| roster.join(name.as_str(), quota)),
             name,
             backend,
             telemetry,
-        })))
+        };
+        Ok(RateLimiter { core: Arc::new(core), given: None })
+    }
+
+    fn checked_lockout(&self) -> Result<Lockout, Error> {
+        let Some((first, longest)) = self.lockout else { return Ok(Lockout::NONE) };
+        if self.backend.as_ref().is_some_and(|backend| backend.abilities().only_takes) {
+            return Err(Error::unsupported(
+                "this backend cannot lock a key out; use the default one",
+            ));
+        }
+        if first.is_zero() || first > longest || longest > Quota::MAX_PERIOD {
+            return Err(Error::config(format!(
+                "invalid lockout({first:?}, {longest:?}): use two times from 1ns to 100 days, the \
+                 shorter one first"
+            )));
+        }
+        Ok(Lockout { first: nanos(first), longest: nanos(longest) })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, sync::Arc, time::Duration};
 
-use super::core::Core;
+use super::{core::Core, fallback::Moment};
 use crate::{
     algorithm::{Budget, Op, Outcome, Patience, Step, Verdict, Wants},
     backend::RateRequest,
@@ -94,6 +94,11 @@ impl<'a> Claim<'a> {
         self.outcome.budget.as_ref()
     }
 
+    /// [`budget`](Self::budget), for a request that was refused.
+    pub(crate) fn usable_budget(&self) -> Option<Budget> {
+        self.outcome.usable_budget()
+    }
+
     /// Whether the limiter still has a say. One in a dry run has none.
     #[inline(always)]
     pub(super) fn is_pending(&self) -> bool {
@@ -110,6 +115,11 @@ impl<'a> Claim<'a> {
         match verdict {
             Verdict::Go(wait) if wait.is_zero() || !self.sleeps => Answer::Go,
             Verdict::Go(_) => Answer::Wait,
+            Verdict::NotYet(wait)
+                if self.outcome.barred.blocked_for > 0 && self.may_be_held(wait, 0) =>
+            {
+                Answer::Wait
+            }
             _ => Answer::Refuse,
         }
     }
@@ -119,7 +129,9 @@ impl<'a> Claim<'a> {
     pub(super) fn step(&self, charges: bool) -> Step {
         let take = if self.sleeps { Op::TakeNow } else { Op::Take };
         let op = if charges { take } else { Op::Check };
-        Step { op, cost: self.cost, patience: self.patience, wants: self.wants }
+        let Self { cost, patience, wants, sleeps, .. } = *self;
+        let books_past_block = !sleeps && !patience.in_queue_only && patience.nanos > 0;
+        Step { op, cost, patience, wants, lockout: self.core.lockout, books_past_block }
     }
 
     /// For a limiter that has a table.
@@ -138,6 +150,12 @@ impl<'a> Claim<'a> {
         self.core.request(&self.key, self.fingerprint, self.quota.as_ref(), step)
     }
 
+    /// Takes in what the backend has answered to `step`.
+    pub(super) fn learn(&self, step: Step, sent: Moment, outcome: &Outcome) {
+        self.core.learn(&self.request(step), sent, outcome);
+        self.heed(step.op, outcome);
+    }
+
     /// Reports the latest answer, for a request that goes or has its turn booked.
     pub(super) fn report(&self) {
         match self.outcome.verdict {
@@ -152,6 +170,7 @@ impl<'a> Claim<'a> {
     pub(crate) fn refusal(&self) -> Refusal {
         let reason = match self.outcome.verdict {
             _ if self.answered_by == Counter::Nobody => Reason::Unavailable,
+            Verdict::NotYet(_) if self.outcome.barred.is_any() => Reason::Blocked,
             Verdict::NotYet(_) if self.sleeps && self.lacks_a_place() => Reason::TooManyWaiters,
             Verdict::NotYet(_) => Reason::OverQuota,
             _ if self.outcome.is_closed() => Reason::Closed,
@@ -159,6 +178,7 @@ impl<'a> Claim<'a> {
         };
         let wait = if let Verdict::NotYet(wait) = self.outcome.verdict { Some(wait) } else { None };
         self.core.telemetry.refused(reason, wait);
+        self.core.most_refused.note(&self.key, reason);
         Refusal::of_rate(&self.core.name, reason, wait)
     }
 

@@ -4,14 +4,17 @@ use std::sync::Arc;
 
 use super::{
     fallback::{Fallback, Moment},
+    line::Lines,
     waiters::Waiters,
 };
 use crate::{
-    algorithm::{Outcome, Step},
+    algorithm::{Lockout, Outcome, Step},
     backend::{Member, RateBackend, RateRequest, local::Table},
     clock::Clock,
     key::{Fingerprint, Key},
-    limiter::{failure::Breaker, settings::Settings, telemetry::Telemetry},
+    limiter::{
+        failure::Breaker, most_refused::MostRefused, settings::Settings, telemetry::Telemetry,
+    },
     name::Name,
     quota::Quota,
 };
@@ -29,6 +32,9 @@ pub(super) struct Core {
     pub(super) quotas: Settings<Quota>,
     pub(super) breaker: Breaker,
     pub(super) waiters: Waiters,
+    pub(super) lines: Lines,
+    pub(super) lockout: Lockout,
+    pub(super) most_refused: MostRefused,
     pub(super) dry_run: bool,
     pub(super) telemetry: Telemetry,
     pub(super) member: Option<Member>,
@@ -52,13 +58,19 @@ impl Core {
         self.fallback.as_deref().filter(|_| !self.backend.is_local())
     }
 
+    /// When the key's block ends, as far as this process knows. It may be in the past.
+    pub(super) fn known_block_end(&self, key: Fingerprint) -> u64 {
+        let table = self.table.as_ref().or(self.fallback.as_ref().map(|fallback| &fallback.table));
+        table.map_or(0, |table| table.blocked_until(key))
+    }
+
     pub(super) fn moment(&self, key: Fingerprint) -> Moment {
         self.fallback.as_ref().map_or_else(Moment::default, |fallback| fallback.moment(key))
     }
 
     /// Keeps what the backend has answered, for when it is down.
     pub(super) fn learn(&self, request: &RateRequest<'_>, sent: Moment, outcome: &Outcome) {
-        if self.has_store {
+        if self.has_store && (outcome.budget.is_some() || !outcome.quota_is_stored) {
             let stored = outcome.budget.filter(|_| outcome.quota_is_stored);
             self.quotas.remember(Some(request.fingerprint), stored.map(|budget| budget.quota));
         }

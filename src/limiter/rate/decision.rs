@@ -11,7 +11,7 @@ use super::{
     waiters::Place,
 };
 use crate::{
-    algorithm::{Op, Patience, Step, Verdict, Wants},
+    algorithm::{Lockout, Op, Patience, Step, Verdict, Wants},
     clock::Now,
 };
 
@@ -25,6 +25,8 @@ pub(crate) enum Next {
     Book(usize),
     /// A turn was booked at this time on its limiter's clock.
     Sleep(usize, u64, Option<Place>),
+    /// The key is blocked, for no longer than the request may wait.
+    Hold(usize, Place),
 }
 
 /// Takes a request as far as this process can at once, when it comes or after it has `waited`.
@@ -138,6 +140,7 @@ fn slowest(claims: &[Claim<'_>]) -> usize {
 /// An attempt to book a turn, whatever the backend.
 pub(super) struct Attempt {
     offered: Duration,
+    waited: u64,
     place: Option<Place>,
 }
 
@@ -151,8 +154,10 @@ impl Attempt {
             true => claim.core.waiters.join(claim.fingerprint, left),
             false => (None, left),
         };
-        let step = Step { op: Op::Take, patience, ..claim.step(true) };
-        (step, Self { offered: claim.delay(), place })
+        // To find no place is not to have used up the quota.
+        let lockout = if patience == left { claim.core.lockout } else { Lockout::NONE };
+        let step = Step { op: Op::Take, patience, lockout, ..claim.step(true) };
+        (step, Self { offered: claim.delay(), waited, place })
     }
 
     pub(super) fn end(self, claim: &mut Claim<'_>, index: usize) -> Next {
@@ -163,6 +168,13 @@ impl Attempt {
                 let sleep = || Next::Sleep(index, claim.core.clock.steady_nanos(), self.place);
                 // One that does not sleep is booked only where it is the request's only claim.
                 return if claim.sleeps { sleep() } else { Next::Go };
+            }
+            Verdict::NotYet(wait) if claim.may_be_held(wait, self.waited) => {
+                // The quota's own queue does not bound those who have booked nothing.
+                let join = || claim.core.waiters.join(claim.fingerprint, Patience::ENDLESS).0;
+                if let Some(place) = self.place.or_else(join) {
+                    return Next::Hold(index, place);
+                }
             }
             // The cost does fit. It is only that the request cannot wait so long any more.
             Verdict::Never if !self.offered.is_zero() && !claim.outcome.is_closed() => {

@@ -10,7 +10,7 @@ use std::{array, sync::Arc, time::Duration};
 
 use super::arrears::{Arrears, Debt};
 use crate::{
-    algorithm::{Budget, Op, Outcome, Patience, Step, Verdict, Wants},
+    algorithm::{Barred, Budget, Op, Outcome, Receipt, Step, Verdict, Wants},
     backend::local::{LocalBackend, Table},
     clock::{Clock, nanos},
     key::Fingerprint,
@@ -26,7 +26,7 @@ const STRIPES: usize = 64;
 const LONGEST_LAG: Duration = Duration::from_secs(1);
 
 pub(super) struct Fallback {
-    table: Arc<Table>,
+    pub(super) table: Arc<Table>,
     telemetry: Telemetry,
     nodes: u64,
     /// Counts the adoptions among some of the keys, since replies are handled in any order.
@@ -37,10 +37,6 @@ pub(super) struct Fallback {
 /// When a request was sent, as a number of adoptions.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Moment(u32);
-
-fn step(op: Op, cost: u64, wants: Wants) -> Step {
-    Step { op, cost, patience: Patience::NONE, wants }
-}
 
 /// What `step` has charged, given its `verdict`.
 pub(super) fn charged(step: &Step, verdict: Verdict) -> u64 {
@@ -76,48 +72,80 @@ impl Fallback {
         outcome: &Outcome,
     ) {
         // Only an answer that is newer than all that the table knows may lower its count.
-        let is_newest = || self.moment(key) == sent && !self.arrears.is_any();
+        let is_newest = self.moment(key) == sent && !self.arrears.is_any();
         let cost = charged(asked, outcome.verdict);
-        match &outcome.budget {
-            Some(budget) if is_newest() || self.knows_less_than(key, budget) => {
-                self.run(key, &budget.quota, step(Op::Adopt(budget.standing()), 1, Wants::Verdict));
+        let known = match &outcome.budget {
+            Some(budget) if is_newest || self.knows_less_than(key, budget) => {
+                let adopt = Step::plain(Op::Adopt(budget.standing()), 1, Wants::Verdict);
+                let known = self.run(key, &budget.quota, adopt).barred;
                 self.adoptions[key.shard(STRIPES)].fetch_add(1, Relaxed);
+                known
             }
-            None if cost > 0 => {
-                let verdict = self.run(key, quota, step(Op::Take, cost, Wants::Verdict)).verdict;
-                if verdict == Verdict::AT_ONCE {
-                    return;
-                }
-                // The log of a sliding window is adopted on the strict side, so there it means less.
-                if matches!(verdict, Verdict::NotYet(wait) if wait > LONGEST_LAG)
-                    && quota.algorithm != Algorithm::Sliding
-                    && is_newest()
-                {
-                    self.forget(key, quota);
-                }
-                if quota.algorithm == Algorithm::Sliding || self.moment(key) == sent {
-                    self.run(key, quota, step(Op::Overdraw, cost, Wants::Verdict));
-                }
-            }
-            _ => {}
+            None if cost > 0 => self.count(key, quota, cost, sent),
+            _ => Barred::NOT,
+        };
+        if outcome.barred.is_any() || (known.is_any() && is_newest) {
+            let adopt = Step::plain(Op::AdoptBar(outcome.barred), 0, Wants::Verdict);
+            self.move_block(key, quota, Step { lockout: asked.lockout, ..adopt });
         }
     }
 
+    /// Counts an admission of the backend's. Gives what the table knew of a block.
+    #[inline]
+    fn count(&self, key: Fingerprint, quota: &Quota, cost: u64, sent: Moment) -> Barred {
+        let Outcome { verdict, barred, .. } =
+            self.run(key, quota, Step::plain(Op::Take, cost, Wants::Verdict));
+        if verdict == Verdict::AT_ONCE {
+            return barred;
+        }
+        let is_in_order = self.moment(key) == sent;
+        // The log of a sliding window is adopted on the strict side, so there it means less.
+        if matches!(verdict, Verdict::NotYet(wait) if wait > LONGEST_LAG.max(barred.lasts()))
+            && quota.algorithm != Algorithm::Sliding
+            && is_in_order
+            && !self.arrears.is_any()
+        {
+            self.forget(key, quota);
+        }
+        if quota.algorithm == Algorithm::Sliding || is_in_order {
+            self.run(key, quota, Step::plain(Op::Overdraw, cost, Wants::Verdict));
+        }
+        barred
+    }
+
+    /// Gives `None` if the table has no room for another block.
+    pub(super) fn move_block(
+        &self,
+        key: Fingerprint,
+        quota: &Quota,
+        step: Step,
+    ) -> Option<Outcome> {
+        self.adoptions[key.shard(STRIPES)].fetch_add(1, Relaxed);
+        self.table.move_block(key, step, quota).ok()
+    }
+
     pub(super) fn forget(&self, key: Fingerprint, quota: &Quota) {
-        self.run(key, quota, step(Op::Reset, 0, Wants::Verdict));
+        self.run(key, quota, Step::plain(Op::Reset, 0, Wants::Verdict));
     }
 
     /// Runs `asked` in place of the backend.
     pub(super) fn decide(&self, key: Fingerprint, quota: &Quota, asked: Step) -> Outcome {
-        let cost = asked.cost.saturating_mul(self.nodes).min(Quota::MAX_COUNT).max(asked.cost);
-        if self.nodes == 1 || !matches!(asked.op, Op::Take | Op::TakeNow | Op::Check) {
-            return self.run(key, quota, Step { cost, ..asked });
+        let scaled = |cost: u64| cost.saturating_mul(self.nodes).min(Quota::MAX_COUNT).max(cost);
+        let cost = scaled(asked.cost);
+        if self.nodes == 1 || !asked.op.is_request() {
+            let op = match asked.op {
+                Op::Refund(receipt) => {
+                    Op::Refund(Receipt { kept: scaled(receipt.kept), ..receipt })
+                }
+                op => op,
+            };
+            return self.run(key, quota, Step { op, cost, ..asked });
         }
         // A share that is too small for the request lets it go when the key has all its quota.
         let first = Step { cost: cost.min(quota.capacity()).max(asked.cost), ..asked };
         let mut outcome = self.run(key, quota, first);
         if charged(&first, outcome.verdict) > 0 {
-            self.run(key, quota, step(Op::Overdraw, cost - first.cost, Wants::Verdict));
+            self.run(key, quota, Step::plain(Op::Overdraw, cost - first.cost, Wants::Verdict));
         }
         if outcome.budget.is_some() && !quota.is_closed() {
             outcome.budget = self.share_of_budget(key, quota);
@@ -137,7 +165,7 @@ impl Fallback {
 
     fn share_of_budget(&self, key: Fingerprint, quota: &Quota) -> Option<Budget> {
         let one = self.nodes.min(quota.capacity());
-        let outcome = self.run(key, quota, step(Op::Check, one, Wants::Budget));
+        let outcome = self.run(key, quota, Step::plain(Op::Check, one, Wants::Budget));
         let wait = if let Verdict::NotYet(wait) = outcome.verdict { wait } else { Duration::ZERO };
         let budget = outcome.budget?;
         Some(Budget { remaining: budget.remaining / one, retry_after: nanos(wait), ..budget })
@@ -150,7 +178,7 @@ impl Fallback {
     }
 
     fn peek(&self, key: Fingerprint, quota: &Quota) -> Option<Budget> {
-        self.run(key, quota, step(Op::Peek, 0, Wants::Budget)).budget
+        self.run(key, quota, Step::plain(Op::Peek, 0, Wants::Budget)).budget
     }
 
     fn run(&self, key: Fingerprint, quota: &Quota, step: Step) -> Outcome {

@@ -30,17 +30,45 @@ use crate::{
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct RateLimiter(pub(super) Arc<Core>);
+pub struct RateLimiter {
+    pub(super) core: Arc<Core>,
+    /// The quota given for this handle's requests.
+    pub(super) given: Option<Arc<Quota>>,
+}
 
 impl RateLimiter {
     /// The limiter's name.
     pub fn name(&self) -> &str {
-        self.0.name.as_str()
+        self.core.name.as_str()
+    }
+
+    /// A handle on the same counts, whose calls have `quota` as the one given for the request, as
+    /// [`Rule::quota`](crate::Rule::quota) gives one in a layer.
+    ///
+    /// ```
+    /// use tower_weir::{Quota, RateLimiter};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tower::BoxError> {
+    /// let monthly = RateLimiter::new("monthly", Quota::per_month(5));
+    /// let pro = monthly.under(Quota::per_month(20));
+    /// pro.try_acquire_many("acme", 5).await?;
+    /// assert_eq!(pro.peek("acme").await?.remaining(), 15);
+    /// # Ok(()) }
+    /// ```
+    #[must_use]
+    pub fn under(&self, quota: impl Into<Quota>) -> Self {
+        Self { core: Arc::clone(&self.core), given: Some(Arc::new(quota.into())) }
+    }
+
+    /// The keys that this process has refused most in the last five minutes, with how often, the most
+    /// first. It is `None` unless the limiter was [told to list them](super::RateLimiterBuilder::list_most_refused).
+    pub fn most_refused(&self) -> Option<Vec<(Key, u64)>> {
+        self.core.most_refused.list()
     }
 
     /// Whether the backend, or a shard of it, is known to be down, so that the failure policy applies.
     pub fn is_backend_down(&self) -> bool {
-        self.0.breaker.is_down()
+        self.core.breaker.is_down()
     }
 
     /// Charges one token if the key has one now. It never waits for a turn.
@@ -54,7 +82,7 @@ impl RateLimiter {
     /// A charge that was already sent to a remote backend stands.
     #[inline]
     pub fn try_acquire(&self, key: impl Into<Key>) -> impl Future<Output = Result<(), Refusal>> {
-        Admission::new(&self.0, key, 1, Patience::NONE)
+        Admission::new(self, key, 1, Patience::NONE)
     }
 
     /// [`try_acquire`](Self::try_acquire) for `cost` tokens, all or none. It fails and is
@@ -65,7 +93,7 @@ impl RateLimiter {
         key: impl Into<Key>,
         cost: u64,
     ) -> impl Future<Output = Result<(), Refusal>> {
-        Admission::new(&self.0, key, cost, Patience::NONE)
+        Admission::new(self, key, cost, Patience::NONE)
     }
 
     /// Books the key's next turn and waits for it. Turns go first come, first served.
@@ -79,7 +107,7 @@ impl RateLimiter {
     /// The turn is given back, unless a later one is booked. A booking whose reply is still on its
     /// way from a remote backend stands.
     pub fn acquire(&self, key: impl Into<Key>) -> impl Future<Output = Result<(), Refusal>> {
-        Admission::new(&self.0, key, 1, Patience::ENDLESS)
+        Admission::new(self, key, 1, Patience::ENDLESS)
     }
 
     /// [`acquire`](Self::acquire) for `cost` tokens, all or none. It fails and is cancelled in the
@@ -89,7 +117,7 @@ impl RateLimiter {
         key: impl Into<Key>,
         cost: u64,
     ) -> impl Future<Output = Result<(), Refusal>> {
-        Admission::new(&self.0, key, cost, Patience::ENDLESS)
+        Admission::new(self, key, cost, Patience::ENDLESS)
     }
 
     /// Books a turn for `cost` tokens, up to `longest_wait` ahead, without sleeping.
@@ -143,14 +171,15 @@ impl RateLimiter {
         longest_wait: Duration,
     ) -> impl Future<Output = Result<Reservation, Refusal>> + Send + 'static {
         let claim = |(limiter, key): (&Self, K)| {
-            let claim = limiter.claim(key.into(), cost, Patience::up_to(longest_wait));
+            let claim = limiter.direct_claim(key.into(), cost, Patience::up_to(longest_wait));
             Claim { sleeps: false, wants: Wants::Receipt, ..claim.detached() }
         };
         let mut booking = Booking::new(keys.into_iter().map(claim).collect(), None);
-        async move { booking.finish().await.map(|()| Reservation(booking)) }
+        async move { booking.finish().await.map(|()| Reservation::new(booking)) }
     }
 
-    /// What is left of the key's quota. It charges nothing.
+    /// What is left of the key's quota, which is nothing while it is blocked. It charges nothing. If
+    /// requests bring their own quota, ask [`under`](Self::under) that one.
     ///
     /// # Errors
     ///
@@ -160,11 +189,11 @@ impl RateLimiter {
     ///
     /// Has no effect.
     pub async fn peek(&self, key: impl Into<Key>) -> Result<Budget, Error> {
-        let outcome = remote::manage(&self.0, key.into(), Op::Peek).await?;
-        outcome.budget.ok_or_else(|| Error::unsupported("the backend cannot peek"))
+        let outcome = remote::manage(self, key.into(), Op::Peek).await?;
+        outcome.usable_budget().ok_or_else(|| Error::unsupported("the backend cannot peek"))
     }
 
-    /// Forgets what the key has used. A quota that was set for it stays.
+    /// Forgets what the key has used, and its lockouts. A block and a quota that was set for it stay.
     ///
     /// # Errors
     ///
@@ -174,33 +203,57 @@ impl RateLimiter {
     ///
     /// The key may or may not be reset.
     pub async fn reset(&self, key: impl Into<Key>) -> Result<(), Error> {
-        remote::manage(&self.0, key.into(), Op::Reset).await.map(drop)
+        remote::manage(self, key.into(), Op::Reset).await.map(drop)
+    }
+
+    /// Without this handle's own quota, which a rule gives in its own way.
+    #[inline(always)]
+    pub(crate) fn claim(&self, key: Key, cost: u64, patience: Patience) -> Claim<'_> {
+        Claim::new(&self.core, key, cost, patience)
     }
 
     #[inline(always)]
-    pub(crate) fn claim(&self, key: Key, cost: u64, patience: Patience) -> Claim<'_> {
-        Claim::new(&self.0, key, cost, patience)
+    pub(crate) fn give_quota(&self, claim: &mut Claim<'_>) {
+        if let Some(given) = &self.given {
+            claim.quota = Some(**given);
+        }
     }
 
-    /// Reports a refusal that a layer decided on, and gives it unless this is a dry run.
-    pub(crate) fn refuse(&self, reason: Reason) -> Option<Refusal> {
-        self.0.telemetry.enforce(Refusal::of_rate(&self.0.name, reason, None)).err()
+    pub(super) fn direct_claim(&self, key: Key, cost: u64, patience: Patience) -> Claim<'_> {
+        Claim { quota: self.given_quota(), ..self.claim(key, cost, patience) }
+    }
+
+    pub(crate) fn given_quota(&self) -> Option<Quota> {
+        self.given.as_deref().copied()
+    }
+
+    /// Reports that a request has no key, and gives the refusal unless this is a dry run.
+    pub(crate) fn refuse_keyless(&self) -> Option<Refusal> {
+        self.core.most_refused.note(&Key::SHARED, Reason::MissingKey);
+        self.core
+            .telemetry
+            .enforce(Refusal::of_rate(&self.core.name, Reason::MissingKey, None))
+            .err()
+    }
+
+    pub(crate) fn can_refund(&self) -> bool {
+        !self.core.backend.abilities().only_takes
     }
 
     pub(crate) fn is_dry_run(&self) -> bool {
-        self.0.dry_run
+        self.core.dry_run
     }
 
     pub(crate) fn built_in_quota(&self) -> &Quota {
-        self.0.quotas.built_in()
+        self.core.quotas.built_in()
     }
 }
 
 impl fmt::Debug for RateLimiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RateLimiter")
-            .field("name", &self.0.name)
-            .field("quota", &self.0.quotas.copy(None))
+            .field("name", &self.core.name)
+            .field("quota", self.core.quotas.get(None, self.given.as_deref(), &mut None))
             .finish_non_exhaustive()
     }
 }

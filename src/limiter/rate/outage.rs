@@ -11,7 +11,7 @@ use super::{
     fallback::{Fallback, charged},
 };
 use crate::{
-    algorithm::{Op, Outcome, Patience, Step, Wants},
+    algorithm::{Op, Outcome, Step, Wants},
     error::Error,
     key::Key,
     limiter::failure::{Breaker, CAUGHT_UP_AT_ONCE, Guarded, Place},
@@ -47,8 +47,7 @@ impl Core {
 
     async fn pay(&self, fallback: &Fallback, debt: &Debt) -> Result<(), Error> {
         let Some((cost, lasts)) = fallback.still_counts(debt) else { return Ok(()) };
-        let step =
-            Step { op: Op::Fill { lasts }, cost, patience: Patience::NONE, wants: Wants::Budget };
+        let step = Step::plain(Op::Fill { lasts }, cost, Wants::Budget);
         let request = self.request(&debt.key, debt.fingerprint, debt.given.as_ref(), step);
         let sent = fallback.moment(debt.fingerprint);
         if let Some(outcome) = self.breaker.catching_up(self.backend.decide(&request)).await? {
@@ -76,7 +75,7 @@ impl Guarded for Core {
     }
 
     async fn probe_key(self: &Arc<Self>, key: Key) -> Result<(), Error> {
-        let step = Step { op: Op::Probe, cost: 0, patience: Patience::NONE, wants: Wants::Budget };
+        let step = Step::plain(Op::Probe, 0, Wants::Budget);
         let request = self.request(&key, self.name.fingerprint(&key), None, step);
         self.backend.decide(&request).await.map(drop)
     }

@@ -72,7 +72,7 @@ impl RateLimiter {
         key: Option<Key>,
         change: Change<Quota>,
     ) -> Result<Option<Quota>, Error> {
-        let core = &self.0;
+        let core = &self.core;
         if let Some(quota) = change.apply(None) {
             core.backend.check_quota(&quota)?;
         }

@@ -1,12 +1,13 @@
 //! Asking the backends that are not tables, under each limiter's deadline and failure policy.
 
-use std::{pin::pin, sync::Arc};
+use std::pin::pin;
 
 use smallvec::SmallVec;
 
 use super::{
     claim::{Answer, Claim, Counter, Stage},
     core::Core,
+    handle::RateLimiter,
 };
 use crate::{
     algorithm::{Op, Outcome, Patience, Step, Verdict, Wants},
@@ -84,7 +85,7 @@ async fn ask_together(part: &mut [&mut Claim<'_>], charges: bool) -> bool {
         return false;
     }
     let each = part.iter().map(|it| (it.request(it.step(charges)), it.core.moment(it.fingerprint)));
-    let (mut requests, sent): (SmallVec<[_; 2]>, SmallVec<[_; 2]>) = each.unzip();
+    let (requests, sent): (SmallVec<[_; 2]>, SmallVec<[_; 2]>) = each.unzip();
     let call = pin!(backend.decide_all(&requests));
     let Some(Some(outcomes)) = guard(&strictest.core, Some(&strictest.key), call).await else {
         return false;
@@ -93,9 +94,8 @@ async fn ask_together(part: &mut [&mut Claim<'_>], charges: bool) -> bool {
     if outcomes.iter().all(|outcome| !outcome.is_repeated) {
         let each = part.iter().zip(&outcomes);
         let goes = each.clone().all(|(it, outcome)| it.answer_to(outcome.verdict) == Answer::Go);
-        for ((claim, outcome), (request, sent)) in each.zip(requests.iter_mut().zip(sent)) {
-            request.step = claim.step(charges && goes);
-            claim.core.learn(request, sent, outcome);
+        for ((claim, outcome), sent) in each.zip(sent) {
+            claim.learn(claim.step(charges && goes), sent, outcome);
         }
     }
     drop(requests);
@@ -119,15 +119,20 @@ pub(super) async fn ask_one(claim: &mut Claim<'_>, step: &Step) {
 }
 
 /// An operator's call, which wants to hear of a failure.
-pub(super) async fn manage(core: &Arc<Core>, key: Key, op: Op) -> Result<Outcome, Error> {
-    let mut claim = Claim::new(core, key, 0, Patience::NONE);
+pub(super) async fn manage(limiter: &RateLimiter, key: Key, op: Op) -> Result<Outcome, Error> {
+    let (core, mut claim) = (&limiter.core, limiter.direct_claim(key, 0, Patience::NONE));
     claim.fingerprint = core.name.fingerprint(&claim.key);
+    let step = Step::plain(op, 0, Wants::Budget);
+    // Here first, so that it holds on this node if the backend is down.
     if let Some(fallback) = core.fallback.as_ref().filter(|_| op == Op::Reset) {
         fallback.forget(claim.fingerprint, core.quotas.built_in());
         fallback.arrears.take_if(|debt| debt.fingerprint == claim.fingerprint);
+    } else if let Some(fallback) = core.follower().filter(|_| op.moves_block())
+        && let Some(outcome) = fallback.move_block(claim.fingerprint, core.quotas.built_in(), step)
+    {
+        claim.heed(op, &outcome);
     }
     refresh_or_fail(&**core, &claim.key).await?;
-    let step = Step { op, cost: 0, patience: Patience::NONE, wants: Wants::Budget };
     core.breaker.in_time(pin!(call(&claim, &step))).await
 }
 
@@ -137,7 +142,7 @@ async fn call(claim: &Claim<'_>, step: &Step) -> Result<Outcome, Error> {
     let sent = claim.core.moment(claim.fingerprint);
     let reply = send().await;
     if let Ok(outcome @ Outcome { is_repeated: false, .. }) = &reply {
-        claim.core.learn(&claim.request(*step), sent, outcome);
+        claim.learn(*step, sent, outcome);
     }
     reply
 }

@@ -1,21 +1,48 @@
-use std::{fmt, time::Duration};
+use std::{
+    fmt,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use super::{
+    account::{Account, Adjustment},
     booking::{Booking, cancel},
     claim::Claim,
     settlement::Settlement,
 };
-use crate::limiter::BoxFuture;
+use crate::{error::Error, limiter::BoxFuture};
 
 /// A booked turn. Act after [`delay`](Self::delay), or [`cancel`](Self::cancel) it. Dropping it
 /// keeps the booking.
-pub struct Reservation(pub(super) Booking<'static>);
+pub struct Reservation {
+    booking: Booking<'static>,
+    /// Opened when it is first settled.
+    accounts: OnceLock<Vec<Arc<Account>>>,
+}
 
 impl Reservation {
+    pub(super) fn new(booking: Booking<'static>) -> Self {
+        Self { booking, accounts: OnceLock::new() }
+    }
+
     /// How long after the booking the turn comes.
     pub fn delay(&self) -> Duration {
-        let enforced = self.0.claims.iter().filter(|claim| !claim.core.dry_run);
+        let enforced = self.booking.claims.iter().filter(|claim| !claim.core.dry_run);
         enforced.map(Claim::delay).max().unwrap_or_default()
+    }
+
+    /// Replaces the cost that was booked with `true_cost`, under each limiter, as
+    /// [`Charge::settle`](crate::Charge::settle) does. Once it has been polled, cancelling it does not
+    /// stop it.
+    ///
+    /// # Errors
+    ///
+    /// The first error of a backend. The other limiters are settled all the same.
+    pub async fn settle(&self, true_cost: u64) -> Result<(), Error> {
+        let accounts =
+            self.accounts.get_or_init(|| self.booking.claims.iter().map(Account::new).collect());
+        Settlement::all_finished(Account::start_all(accounts, Adjustment::SettleAt(true_cost)))
+            .await
     }
 
     /// Gives the tokens back, unless a later turn is booked: that turn stands on this one, and
@@ -24,7 +51,10 @@ impl Reservation {
     ///
     /// It takes effect whether or not the result is awaited.
     pub fn cancel(mut self) -> Cancellation {
-        Cancellation(cancel(&mut self.0.claims, |_| true))
+        Cancellation(match self.accounts.get() {
+            Some(accounts) => Account::start_all(accounts, Adjustment::Refund),
+            None => cancel(&mut self.booking.claims, |_| true),
+        })
     }
 }
 

@@ -2,11 +2,12 @@
 
 use std::pin::pin;
 
+use futures_util::TryFutureExt;
 use tokio::{runtime::Handle, task::JoinHandle};
 
 use super::claim::{Claim, Counter, Stage};
 use crate::{
-    algorithm::{Op, Patience, Step, Wants},
+    algorithm::{Op, Outcome, Receipt, Step, Wants},
     backend::Reply,
     error::Error,
     limiter::{failure::Guarded, now_or_never},
@@ -19,73 +20,110 @@ pub(crate) enum Settlement {
     Running(JoinHandle<Result<(), Error>>),
 }
 
-impl Claim<'_> {
-    /// Each of these gives `None` if nobody holds a charge.
-    pub(crate) fn refund(&self) -> Option<Settlement> {
-        self.settle(Op::Refund(self.outcome.receipt?), self.cost)
-    }
+/// One charge that stands, and who holds it.
+#[derive(Clone, Copy)]
+pub(super) struct Part {
+    pub(super) cost: u64,
+    receipt: Option<Receipt>,
+    holder: Counter,
+}
 
-    pub(crate) fn charge_more(&self, cost: u64) -> Option<Settlement> {
-        self.settle(Op::Overdraw, cost)
+impl Claim<'_> {
+    /// What the request itself was charged. `None` if nobody holds a charge.
+    pub(super) fn part(&self) -> Option<Part> {
+        let is_charged = matches!(self.stage, Stage::Charged | Stage::Booked);
+        let (receipt, holder) = (self.outcome.receipt, self.answered_by);
+        (is_charged && holder != Counter::Nobody).then_some(Part {
+            cost: self.cost,
+            receipt,
+            holder,
+        })
     }
 
     /// Refunds it, and leaves it to be asked anew.
     #[inline(never)]
     pub(super) fn cancel(&mut self) -> Option<Settlement> {
-        let refund = self.refund();
+        let refund = self.part().map(|part| self.refund(part));
         self.stage = Stage::Open;
         refund
     }
 
-    fn settle(&self, op: Op, cost: u64) -> Option<Settlement> {
-        if !matches!(self.stage, Stage::Charged | Stage::Booked)
-            || self.answered_by == Counter::Nobody
-        {
-            return None;
+    pub(super) fn refund(&self, mut part: Part) -> Settlement {
+        let cost = part.cost;
+        Settlement::start(self.take_back(&mut part, cost).map_ok(drop))
+    }
+
+    /// Takes `cost` off `part`. This and the next are on their way before the reply is polled.
+    pub(super) fn take_back(&self, part: &mut Part, cost: u64) -> Reply<Part> {
+        part.cost -= cost;
+        match part.receipt {
+            Some(receipt) if cost > 0 => {
+                let op = Op::Refund(Receipt { kept: part.cost, ..receipt });
+                self.send(Step::plain(op, cost, Wants::Verdict), part.holder)
+            }
+            _ => Reply::ready(Ok(*part)),
         }
-        let (core, mut step) =
-            (&self.core, Step { op, cost, patience: Patience::NONE, wants: Wants::Verdict });
+    }
+
+    /// It goes to whoever counts now.
+    pub(super) fn overdraw(&self, cost: u64) -> Reply<Part> {
+        let holder = match self.core.follower() {
+            Some(_) if self.core.is_down_for(Some(&self.key)) => Counter::Fallback,
+            Some(_) => Counter::Backend,
+            None => self.answered_by,
+        };
+        self.send(Step::plain(Op::Overdraw, cost, Wants::Receipt), holder)
+    }
+
+    fn send(&self, mut step: Step, holder: Counter) -> Reply<Part> {
+        let (core, cost) = (&self.core, step.cost);
+        let part = move |outcome: &Outcome| Part { cost, receipt: outcome.receipt, holder };
         if core.table.is_some() {
             // On a copy, which keeps the first answer in the claim.
-            self.clone().ask_table(step, &mut None);
-            return Some(Settlement::Done(Ok(())));
+            let mut copy = self.clone();
+            copy.ask_table(step, &mut None);
+            return Reply::ready(Ok(part(&copy.outcome)));
         }
-        // Only whoever made a charge can take it back. A further one goes to whoever counts now.
-        let is_down = core.is_down_for(Some(&self.key));
-        let stays_here = match op {
-            Op::Overdraw if core.follower().is_some() => is_down,
-            _ => self.answered_by == Counter::Fallback,
-        };
-        if let Some(fallback) = core.fallback.as_ref().filter(|_| stays_here) {
-            self.ask_fallback(fallback, step);
-            return Some(Settlement::Done(Ok(())));
+        if let Some(fallback) = core.fallback.as_ref().filter(|_| holder == Counter::Fallback) {
+            return Reply::ready(Ok(part(&self.ask_fallback(fallback, step))));
         }
         if core.follower().is_some() {
             step.wants = Wants::Budget;
         }
         let sent = core.moment(self.fingerprint);
-        let reply = match is_down {
+        let reply = match core.is_down_for(Some(&self.key)) {
             true => Reply::ready(Err(Error::unavailable("it is down"))),
             false => core.backend.decide(&self.request(step)),
         };
-        let (claim, is_ready) = (self.detached(), reply.is_ready());
-        let finish = async move {
+        // The deadline needs a timer.
+        if !reply.is_ready() && Handle::try_current().is_err() {
+            return Reply::ready(Err(no_runtime()));
+        }
+        let claim = self.detached();
+        Reply::later(async move {
             let outcome = claim.core.breaker.in_time(pin!(reply)).await?;
-            claim.core.learn(&claim.request(step), sent, &outcome);
-            Ok(())
-        };
-        Some(match Handle::try_current() {
-            // A task of its own, so that it is carried out though nobody waits for it.
-            Ok(runtime) if !is_ready => Settlement::Running(runtime.spawn(finish)),
-            _ => Settlement::Done(
-                now_or_never(finish)
-                    .unwrap_or_else(|| Err(Error::unavailable("there is no tokio runtime"))),
-            ),
+            claim.learn(step, sent, &outcome);
+            Ok(part(&outcome))
         })
     }
 }
 
+fn no_runtime() -> Error {
+    Error::unavailable("there is no tokio runtime")
+}
+
 impl Settlement {
+    /// What cannot be done at once gets a task, so that it is carried out though nobody waits for it.
+    pub(super) fn start(
+        mut work: impl Future<Output = Result<(), Error>> + Unpin + Send + 'static,
+    ) -> Self {
+        match now_or_never(&mut work).ok_or_else(Handle::try_current) {
+            Ok(result) => Self::Done(result),
+            Err(Ok(runtime)) => Self::Running(runtime.spawn(work)),
+            Err(Err(_)) => Self::Done(Err(no_runtime())),
+        }
+    }
+
     /// Waits for all, and gives the first error.
     pub(crate) async fn all_finished(started: impl IntoIterator<Item = Self>) -> Result<(), Error> {
         let mut result = Ok(());

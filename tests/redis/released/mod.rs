@@ -3,7 +3,7 @@
 mod node;
 mod script;
 
-use std::process::Stdio;
+use std::{process::Stdio, time::Duration};
 
 use tokio::{
     io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
@@ -13,7 +13,7 @@ use tokio::{
 use self::node::obey;
 use crate::{
     redis_server::{RedisCluster, RedisServer},
-    support::node,
+    support::{node, passes, quota, rate, strict_rate},
 };
 
 struct Released {
@@ -105,4 +105,26 @@ async fn each_obeys_the_quotas_that_the_other_stores() {
     obey(&new, "set,by new,4/day fixed").await;
     assert_eq!(obey(&new, "spend,by old,1/day,2,9").await, [3, 1]);
     assert_eq!(old.obey("spend,by new,1/day,2,9").await, [4, 1]);
+}
+
+#[tokio::test]
+#[ignore = "needs a node of the last release: scripts/test-servers"]
+async fn the_old_one_ignores_blocks_lockouts_and_months_and_leaves_them_whole() {
+    let server = RedisServer::start();
+    let (mut old, new) = (Released::start(&server.url()), node(server.url()));
+    let hour = Duration::from_secs(3_600);
+
+    let barring = strict_rate(&new, "barred", "3/day").lockout(hour, hour).build();
+    barring.block(0, hour).await.unwrap();
+    barring.try_acquire(1).await.unwrap();
+    barring.try_acquire_many(1, 3).await.unwrap_err();
+    assert_eq!(old.obey("spend,barred,3/day,2,1").await, [1, 1]);
+    assert_eq!([passes(&barring, "0", 1).await, passes(&barring, "1", 1).await], [0, 0]);
+
+    let monthly = rate(&new, "monthly", "1/day");
+    monthly.set_quota(quota("5/month")).await.unwrap();
+    monthly.set_quota_for(0, quota("7/month day=17")).await.unwrap();
+    assert_eq!([passes(&monthly, "0", 2).await, passes(&monthly, "1", 2).await], [2, 2]);
+    assert_eq!(old.obey("spend,monthly,1/day,2,9").await, [1, 1]);
+    assert_eq!([passes(&monthly, "0", 9).await, passes(&monthly, "1", 9).await], [5, 3]);
 }

@@ -1,7 +1,10 @@
 //! One suite that every backend has to pass, wherever it counts.
 
+mod blocks;
+mod months;
 mod rates;
 mod rules;
+mod settling;
 mod slots;
 
 use std::pin::Pin;
@@ -45,6 +48,21 @@ async fn run<B: Backend>(make: impl Fn(&str, ManualClock) -> B) {
         rates::a_sliding_refund_reaches_past_4096_grants,
         rates::a_clock_that_jumps_gains_one_burst_at_most,
         rules::only_the_slowest_is_booked_and_the_others_are_charged_at_its_turn,
+        months::every_month_ends_when_a_calendar_library_says,
+        months::a_turn_in_the_next_month_can_be_booked_and_cancelled,
+        months::a_changed_plan_or_billing_day_keeps_what_was_used,
+        blocks::a_block_refuses_until_it_ends_and_charges_nothing,
+        blocks::a_reset_leaves_a_block_and_unblock_leaves_the_count,
+        blocks::a_block_under_one_limiter_costs_nothing_under_another,
+        blocks::a_reservation_is_booked_past_a_block_and_never_put_off,
+        blocks::sleepers_are_put_off_in_order_and_at_the_quotas_pace,
+        blocks::a_lockout_doubles_up_to_the_longest_and_is_then_forgotten,
+        blocks::a_lockout_reports_the_longer_wait_and_lets_nobody_wait,
+        settling::only_the_difference_moves,
+        settling::a_lower_cost_never_leaves_less_than_before,
+        settling::an_increase_is_charged_now_and_comes_back_first,
+        settling::a_long_stream_is_settled_in_order_though_nobody_waits,
+        slots::a_request_may_bring_its_limit_and_holders_are_counted,
         slots::thirty_tasks_share_ten_slots,
         slots::waiters_enter_in_the_order_they_came,
         slots::the_queue_is_bounded_and_a_wait_ends,

@@ -1,10 +1,13 @@
+use std::convert::Infallible;
 use std::{
     cell::{Cell, RefCell},
     pin::Pin,
 };
 
 use futures_util::{future::join_all, poll};
-use tower_weir::{ConcurrencyLimiter, ManualClock, Permit, Reason, Refusal};
+use http::{Request, Response};
+use tower::{Layer, ServiceExt, service_fn};
+use tower_weir::{ConcurrencyLayer, ConcurrencyLimiter, ManualClock, Permit, Reason, Refusal};
 
 use super::Backend;
 use crate::support::{millis, slots, strict_slots};
@@ -105,4 +108,35 @@ pub async fn limits_change_while_permits_are_out(backend: impl Backend, _: Manua
     limiter.set_limit(1).await.unwrap();
     drop(third);
     assert!(limiter.try_acquire("k").await.is_ok());
+}
+
+pub async fn a_request_may_bring_its_limit_and_holders_are_counted(
+    backend: impl Backend,
+    _: ManualClock,
+) {
+    let pool = slots(&backend, "plans", 1);
+    let layer =
+        ConcurrencyLayer::new(&pool, |_| Some("k")).limit(|req| req.extensions.get().copied());
+    let service =
+        layer.layer(service_fn(async |_| Ok::<_, Infallible>(Response::new(String::from("ok")))));
+    // A response holds its slot until its body is gone.
+    let mut held = Vec::new();
+    let mut enters = async |limit: Option<usize>| {
+        let mut request = Request::new(());
+        limit.map(|limit| request.extensions_mut().insert(limit));
+        held.push(service.clone().oneshot(request).await.unwrap());
+        held.last().unwrap().status().is_success()
+    };
+    assert_eq!([enters(None).await, enters(None).await], [true, false]);
+    pool.set_limit(2).await.unwrap();
+    assert_eq!(
+        [enters(Some(1)).await, enters(Some(3)).await, enters(Some(3)).await],
+        [false, true, true]
+    );
+    pool.set_limit_for("k", 4).await.unwrap();
+    assert_eq!([enters(Some(0)).await, enters(Some(9)).await], [true, false]);
+
+    assert_eq!((pool.in_use("k").await.unwrap(), pool.in_use("other").await.unwrap()), (4, 0));
+    drop(held);
+    assert_eq!(pool.in_use("k").await.unwrap(), 0);
 }

@@ -104,6 +104,10 @@ impl Semaphores {
         })
     }
 
+    pub(crate) fn held(&self, key: Fingerprint) -> usize {
+        self.shard(key).read(key, |semaphore| semaphore.held).unwrap_or(0)
+    }
+
     /// The limit that `key` has found, if it is still known.
     pub(crate) fn level(&self, key: Fingerprint) -> Option<usize> {
         self.shard(key).read(key, |semaphore| semaphore.level().map(Level::limit))?

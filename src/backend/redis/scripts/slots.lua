@@ -91,6 +91,9 @@ end
 
 local function run(keys, text)
   local operation, id, limit, max_waiters, lease = text:match('^(%a+) (%S+) (%d+) (%d+) (%d+)$')
+  if operation == 'count' then
+    return call('ZCARD', keys.holders) - #call('ZRANGEBYSCORE', keys.holders, '-inf', now)
+  end
   local stored, last_limit = unpack(call('MGET', keys.limit, keys.last_limit))
   stored, last_limit = stored and tonumber(stored:match('^%d+$')), tonumber(last_limit)
   -- A holder's idea of the limit may be old; the waiters keep theirs fresh.

@@ -16,11 +16,12 @@ end
 local values = call('MGET', unpack(KEYS))
 
 -- Each code that some quota has, for which its algorithm's file then puts a step in `steps`.
-local BUCKET, PAY_LATER, WARM_UP, FIXED, SLIDING, CALENDAR = 1, 2, 3, 4, 5, 6
-local steps = { false, false, false, false, false, false }
+local BUCKET, PAY_LATER, WARM_UP, FIXED, SLIDING, CALENDAR, MONTH = 1, 2, 3, 4, 5, 6, 7
+local steps = { false, false, false, false, false, false, false }
 
 -- False if the text is not a quota that this script knows.
 local function read_quota(text)
+  local DAY = 86400 * SECOND
   local name, count, period, first, second = text:match('^(%S+) (%d+) (%d+) ?(%d*) ?(%d*)$')
   if not name then
     return false
@@ -34,6 +35,8 @@ local function read_quota(text)
     code, setting = first and first >= 1 and first <= MAX_NANOS and 3, first
   elseif name == 'calendar' then
     code, setting = (first or 0) < period and 6, first or 0
+  elseif name == 'month' then
+    code, setting = second and first >= 1 and first <= 31 and second < 28 * DAY and period == 30 * DAY and 7, second
   else
     code = name == 'pay-later' and 2 or name == 'fixed' and 4 or name == 'sliding' and 5
   end
@@ -47,7 +50,7 @@ local function read_quota(text)
   steps[code] = true
   return {
     code = code, count = count, period = period, tokens = count / common, per_token = period / common,
-    setting = setting, queue = name == 'bucket' and second,
+    setting = setting, queue = name == 'bucket' and second, day = first,
   }
 end
 
@@ -72,6 +75,9 @@ for index = 2, #ARGV do
         code = code, count = count, period = period, tokens = tokens, per_token = per_token,
         setting = setting >= 0 and setting, queue = queue >= 0 and queue,
       }
+      if code == MONTH then
+        quota.day, quota.queue = queue, false
+      end
     else
       counters, times, operation, cost, longest_wait, flags, quota =
         argument:match('^(%d+) (%d+) (%a+) (%d+) (%d+) (%S+) (.*)$')
@@ -87,9 +93,10 @@ for index = 2, #ARGV do
       quota = quota,
     }
     if flags ~= '-' then
-      local letters, group, receipt = flags:match('^([-dqn]*)g?(%d*)(.*)$')
+      local letters, group, receipt = flags:match('^([-dqnbl]*)g?(%d*)(.*)$')
       request.wants_details, request.in_queue_only = letters:find('d'), letters:find('q')
       request.is_now_only, request.group, request.receipt = letters:find('n'), group ~= '' and group, receipt
+      request.books_past_block, request.locks_out = letters:find('b'), letters:find('l')
     end
     requests[argument], settles = request, settles or not (operation == 'take' or operation == 'check')
   end

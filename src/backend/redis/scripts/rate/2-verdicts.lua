@@ -45,14 +45,15 @@ local function full_reply(stored, verdict, wait, lag, remaining, retry_after, re
   return pack('<Bdddddddddds', 1, verdict, wait, remaining, retry_after, reset_after, a, b, c, d, e, stored or '')
 end
 
--- The receipt of a refund, unless it is void under this quota.
+-- The receipt of a refund, unless it is void under this quota. An eighth number is how much of the
+-- charge is to stand.
 local receipt_of = settles and function(request, quota)
   local receipt = {}
   for number in (request.receipt or ''):gmatch('%d+') do
     receipt[#receipt + 1] = number + 0
   end
   local is_same_pace = receipt[6] == quota.tokens and receipt[7] == quota.per_token
-  local name = ({ 'bucket', 'pay-later', 'warm-up', 'fixed', 'sliding', 'calendar' })[quota.code]
+  local name = ({ 'bucket', 'pay-later', 'warm-up', 'fixed', 'sliding', 'calendar', 'month' })[quota.code]
   return is_same_pace and request.receipt:match('[^,]*$') == name and receipt
 end
 

@@ -57,7 +57,7 @@ local function make_debts()
 
   -- This and the next give the debt and the warmth after a refund, or nothing if none is made.
   function debts.refund(quota, whole, part, cost, receipt, elapsed, free_whole, free_part)
-    local back_whole, back_part = add(receipt[3], receipt[4], cost, 0, quota.per_token)
+    local back_whole, back_part = add(receipt[3], receipt[4], cost + (receipt[8] or 0), 0, quota.per_token)
     back_whole, back_part = drain(quota, back_whole, back_part, elapsed)
     if exceeds(whole, part, back_whole, back_part) and exceeds(whole, part, free_whole, free_part) then
       return
@@ -72,11 +72,15 @@ local function make_debts()
   end
 
   function debts.refund_cold(quota, whole, part, cost, receipt, elapsed)
-    local alone_whole, alone_part = debts.charge_cold(quota, receipt[3], receipt[4], receipt[5], cost)
+    local kept, old_whole, old_part, warmth = receipt[8] or 0, receipt[3], receipt[4], receipt[5]
+    local alone_whole, alone_part = debts.charge_cold(quota, old_whole, old_part, warmth, cost + kept)
     alone_whole, alone_part = drain(quota, alone_whole, alone_part, elapsed)
     if whole + part > 0 and whole == alone_whole and part == alone_part then
-      whole, part = drain(quota, receipt[3], receipt[4], elapsed)
-      return whole, part, debts.cool(receipt[5], receipt[3], receipt[4], elapsed, quota.tokens, quota.per_token)
+      if kept > 0 then
+        old_whole, old_part, warmth = debts.charge_cold(quota, old_whole, old_part, warmth, kept)
+      end
+      whole, part = drain(quota, old_whole, old_part, elapsed)
+      return whole, part, debts.cool(warmth, old_whole, old_part, elapsed, quota.tokens, quota.per_token)
     end
   end
 

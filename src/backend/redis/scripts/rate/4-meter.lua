@@ -100,7 +100,7 @@ if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
         if remaining <= 0 then
           remaining, retry_after = 0, time_to_drain(over_whole, over_part, tokens, size)
         end
-        local is_charged = charge > 0 and operation == 'take' and 1 or 0
+        local is_charged = charge > 0 and (operation == 'take' or is_packed) and 1 or 0
         replies[reply] = full_reply(stored, verdict, wait, lag, remaining, retry_after,
           time_to_drain(whole, part, tokens, size), seconds * is_charged, nanos * is_charged,
           old_whole * is_charged, old_part * is_charged, old_warmth * is_charged)

@@ -127,6 +127,9 @@ if steps[SLIDING] then
         end
       elseif operation == 'overdraw' and cost > 0 then
         is_changed = charge(min(cost, MAX_COUNT), 0)
+        if is_packed then
+          turn_seconds, turn_nanos = time_after(seconds, nanos, turns[length])
+        end
       elseif operation == 'fill' and min(cost, remaining(count)) > 0 then
         is_changed = charge(min(cost, remaining(count)), min(0, max(request.longest_wait, 1) - period))
       elseif operation == 'refund' and cost > 0 and not was_converted then

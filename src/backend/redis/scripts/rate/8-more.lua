@@ -1,7 +1,10 @@
 -- A key under several algorithms. A counter holds one record, which is all that the first release
 -- reads. While that is another algorithm's and still matters, a count goes into the counter's
 -- `:more` key, so that neither wipes out the other. That key is entries in a row, each of which
--- says until when it matters. A log is too long for one, and has a list beside it.
+-- says until when it matters. A log is too long for one, and has a list beside it. A month and
+-- a bar are always entries, since the first release would write over a counter that it cannot read.
+
+local BAR = 8
 
 local function make_more()
   local ENTRY, more = '<BddBc0', {}
@@ -9,28 +12,29 @@ local function make_more()
   local function from_now(seconds, nanos)
     return (seconds - now_seconds) * SECOND + (nanos - now_nanos)
   end
+  more.from_now = from_now
 
   local function remove(key)
     call('DEL', key)
     written[key] = false
   end
 
-  -- The record of the entry with this code, if any; the other entries that still matter; and for
-  -- how long they do.
+  -- The record of the entry with this code, if any; the other entries that still matter; for how
+  -- long they do; and for how long that one does.
   local function read(entries, code)
-    local own, others, longest, start = false, '', 0, 1
+    local own, others, longest, own_matters_for, start = false, '', 0, 0, 1
     while entries and start <= #entries do
       local is_read, found, seconds, nanos, record, after = pcall(unpack_struct, ENTRY, entries, start)
       if not is_read then
         break
       elseif found == code then
-        own = record
+        own, own_matters_for = record, from_now(seconds, nanos)
       elseif from_now(seconds, nanos) > 0 then
         others, longest = others .. entries:sub(start, after - 1), math.max(longest, from_now(seconds, nanos))
       end
       start = after
     end
-    return own, others, longest
+    return own, others, longest, own_matters_for
   end
 
   -- The code of the counter's record, and whether that still matters. Nothing if it has none.
@@ -58,34 +62,58 @@ local function make_more()
     return own ~= '' and own, more_key .. ':log'
   end
 
+  function more.record(entries, code)
+    return (read(entries, code))
+  end
+
+  local function with_entry(others, longest, code, record, matters_for)
+    if not record then
+      return others, longest
+    end
+    local seconds, nanos = time_after(now_seconds, now_nanos, matters_for)
+    return others .. pack(ENTRY, code, seconds, nanos, #record, record), math.max(longest, matters_for)
+  end
+
+  -- This and those below give the entries as they now are.
+  local function write(more_key, entries, new_entries, longest)
+    if new_entries ~= '' and new_entries ~= entries then
+      put(more_key, new_entries, longest)
+    elseif new_entries == '' and entries then
+      remove(more_key)
+    end
+    return new_entries ~= '' and new_entries
+  end
+
   function more.put(key, value, more_key, entries, code, record, matters_for)
     local own, others, longest = read(entries, code)
     local holders_code, matters = holder(key, value)
     -- A log cannot be moved, so one that is beside the counter stays there.
-    if holders_code == code or not (matters or own == '') then
+    if code ~= MONTH and (holders_code == code or not (matters or own == '')) then
       put(key, record, matters_for)
     else
       if record == '' then
         put(more_key .. ':log', record, matters_for)
       end
-      local seconds, nanos = time_after(now_seconds, now_nanos, matters_for)
-      others, longest = others .. pack(ENTRY, code, seconds, nanos, #record, record), math.max(longest, matters_for)
+      others, longest = with_entry(others, longest, code, record, matters_for)
       if holders_code and not matters then
         remove(key)
       end
     end
-    if others ~= '' and others ~= entries then
-      put(more_key, others, longest)
-    elseif others == '' and entries then
-      remove(more_key)
-    end
+    return write(more_key, entries, others, longest)
   end
 
+  function more.put_bar(more_key, entries, record, matters_for)
+    local _, others, longest = read(entries, BAR)
+    return write(more_key, entries, with_entry(others, longest, BAR, matters_for > 0 and record, matters_for))
+  end
+
+  -- It leaves the bar.
   function more.reset(more_key, entries)
     if read(entries, 5) then
       remove(more_key .. ':log')
     end
-    remove(more_key)
+    local bar, _, _, matters_for = read(entries, BAR)
+    return write(more_key, entries, with_entry('', 0, BAR, matters_for > 0 and bar, matters_for))
   end
 
   return more

@@ -1,6 +1,13 @@
 -- Runs the requests in order.
 
-local more
+local more, with_bar
+
+local function step_closed(request, _, _, _, stored, _, replied)
+  for reply = replied + 1, replied + request.times do
+    replies[reply] = full_reply(stored, NEVER, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0)
+  end
+  return false
+end
 
 -- Runs a request on `counters` counters from `first_key` on. Says whether the last went, or could.
 local function run(request, operation, first_key, counters, replied)
@@ -11,13 +18,20 @@ local function run(request, operation, first_key, counters, replied)
     if value == nil then
       value = values[position]
     end
-    if more and written[more_key] ~= nil then
-      entries = written[more_key]
-    elseif more_key and values[position + 2] then
-      entries, more = values[position + 2], more or make_more()
-    end
     if stored then
       stored, quota = quotas[stored] and stored, quotas[stored] or quota
+    end
+    local code = quota.code
+    if more_key then
+      entries = values[position + 2]
+    elseif code == MONTH then
+      -- A gateway does not name it.
+      more_key, entries = key .. ':more', call('MGET', key .. ':more')[1]
+    end
+    if more and written[more_key] ~= nil then
+      entries = written[more_key]
+    elseif entries then
+      more = more or make_more()
     end
 
     if operation == 'refund' then
@@ -26,36 +40,32 @@ local function run(request, operation, first_key, counters, replied)
       cost = call('SET', KEYS[last_key], '', 'NX', 'EX', 5) and cost or 0
     elseif operation == 'reset' then
       call('DEL', key)
-      if entries then
-        more.reset(more_key, entries)
-      end
-      value, entries, written[key] = false, false, false
+      value, entries, written[key] = false, entries and more.reset(more_key, entries), false
     elseif operation == 'probe' then
       -- A write, because a replica or a full server still answers reads.
       call('SET', key, '', 'NX', 'EX', 1)
     end
 
-    local found, found_key = value, key
+    local found, found_key, step = value, key, quota.count > 0 and steps[code] or step_closed
     if entries then
-      found, found_key = more.find(key, value, more_key, entries, quota.code)
+      found, found_key = more.find(key, value, more_key, entries, code)
     end
-    if quota.count > 0 then
-      goes, is_own, record, matters_for =
-        steps[quota.code](request, operation, cost, quota, stored, found, replied, found_key)
+    if is_packed and (entries or request.locks_out or operation == 'block') then
+      more = more or make_more()
+      with_bar = with_bar or make_bars(more)
+      goes, is_own, record, matters_for, entries =
+        with_bar(step, request, operation, cost, quota, stored, found, replied, found_key, more_key, entries)
     else
-      goes, record = false, false
-      for reply = replied + 1, replied + times do
-        replies[reply] = full_reply(stored, NEVER, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0)
-      end
+      goes, is_own, record, matters_for = step(request, operation, cost, quota, stored, found, replied, found_key)
     end
     replied = replied + times
 
     if record and (not more_key or (is_own and not entries)) then
       put(key, record, matters_for)
     -- What looked like no key may be a sliding window's list.
-    elseif record and (value or entries or record == '' or not put(key, record, matters_for, true)) then
+    elseif record and (value or entries or record == '' or code == MONTH or not put(key, record, matters_for, true)) then
       more = more or make_more()
-      more.put(key, value, more_key, entries, quota.code, record, matters_for)
+      more.put(key, value, more_key, entries, code, record, matters_for)
     end
   end
   return goes

@@ -1,0 +1,160 @@
+//! A step on the count of one algorithm.
+
+use std::time::Duration;
+
+use super::{
+    bucket::Bucket,
+    budget::Budget,
+    ledger::Ledger,
+    log::Log,
+    op::{Op, Step, Wants},
+    outcome::{Outcome, Receipt, Verdict},
+    pay_later::PayLater,
+    record::{Packed, Record},
+    sliding::Sliding,
+    state::State,
+    warm_up::WarmUp,
+    window::Counter,
+};
+use crate::{
+    clock::Now,
+    quota::{Algorithm, Family, MAX_NANOS, Quota},
+};
+
+impl Step {
+    /// As of `later` nanoseconds from `now`. It takes no notice of a block or a lockout.
+    #[inline(never)]
+    pub(super) fn count(
+        &self,
+        outcome: &mut Outcome,
+        quota: &Quota,
+        state: &mut State,
+        now: Now,
+        later: u64,
+    ) {
+        *outcome = Outcome::bare(Verdict::AT_ONCE);
+        let (pace, shape, steady) = (quota.pace, quota.shape, now.steady.saturating_add(later));
+        match quota.algorithm {
+            _ if quota.is_closed() => *outcome = Outcome::closed(*quota),
+            Algorithm::Bucket { burst, queue } => {
+                let mut ledger = Bucket::open(state.meter(quota), pace, burst, queue, steady);
+                if self.run_on(&mut ledger, outcome, quota, steady) {
+                    let meter = ledger.meter;
+                    state.save(Packed::meter(shape, &meter), || Record::Bucket(meter), now);
+                }
+            }
+            Algorithm::PayLater => {
+                let mut ledger = PayLater::open(state.meter(quota), pace, steady);
+                if self.run_on(&mut ledger, outcome, quota, steady) {
+                    let meter = ledger.meter;
+                    state.save(Packed::meter(shape, &meter), || Record::PayLater(meter), now);
+                }
+            }
+            Algorithm::Fixed | Algorithm::Calendar { .. } | Algorithm::Month(_) => {
+                let anchor = quota.algorithm.anchor();
+                let time =
+                    if anchor.is_on_calendar() { now.wall.saturating_add(later) } else { steady };
+                let mut ledger =
+                    Counter::open(state.window(quota, anchor), quota.rate, anchor, time);
+                if self.run_on(&mut ledger, outcome, quota, time) {
+                    let window = ledger.window;
+                    state.save(Packed::window(shape, &window), || Record::Window(window), now);
+                }
+            }
+            Algorithm::WarmUp { period } => {
+                let mut ledger = WarmUp::open(state.warming(), pace, period, steady);
+                if self.run_on(&mut ledger, outcome, quota, steady) {
+                    state.save(None, || Record::WarmUp(ledger.warming), now);
+                }
+            }
+            // A log is too long to copy, so it is changed where it is.
+            Algorithm::Sliding => {
+                let mut new = None;
+                let log = state.log_mut().unwrap_or_else(|| new.insert(Log::default()));
+                let mut ledger = Sliding::open(log, quota.rate, steady);
+                if self.run_on(&mut ledger, outcome, quota, steady) {
+                    ledger.save();
+                    match new {
+                        Some(log) => state.save(None, || Record::Log(log), now),
+                        None => state.tidy(Some(Family::Sliding), now),
+                    }
+                }
+            }
+        }
+    }
+
+    /// Says whether the ledger has to be saved.
+    #[inline(always)]
+    fn run_on(
+        &self,
+        ledger: &mut impl Ledger,
+        outcome: &mut Outcome,
+        quota: &Quota,
+        now: u64,
+    ) -> bool {
+        let (cost, lag) = (self.cost, ledger.time() - now);
+        // As the caller sees it, whose clock may be behind the key's time.
+        let from_now =
+            |wait: u64| if wait == 0 { 0 } else { wait.saturating_add(lag).min(MAX_NANOS) };
+        let is_changed = match &self.op {
+            _ if cost == 0 => false,
+            op @ (Op::Take | Op::TakeNow | Op::Check) => {
+                let longest = self.patience.under(quota);
+                if cost > Quota::MAX_COUNT
+                    || ledger.least_wait(cost).is_none_or(|least| least > longest)
+                {
+                    outcome.verdict = Verdict::Never;
+                    false
+                } else {
+                    let wait = ledger.wait(cost);
+                    let reported = Duration::from_nanos(from_now(wait));
+                    if wait == 0 || (from_now(wait) <= longest && ledger.has_room_to_wait(cost)) {
+                        outcome.verdict = Verdict::Go(reported);
+                        let charges = matches!((op, wait), (Op::Take, _) | (Op::TakeNow, 0));
+                        if charges {
+                            outcome.receipt = Some(Receipt::new(quota, ledger.charge(cost, wait)));
+                        }
+                        charges
+                    } else {
+                        outcome.verdict = Verdict::NotYet(reported);
+                        // The wait was worked out at the new rate, so that rate holds from now on.
+                        ledger.was_converted()
+                    }
+                }
+            }
+            Op::Overdraw => {
+                let mark = ledger.overdraw(cost.min(Quota::MAX_COUNT));
+                outcome.receipt = Some(Receipt::new(quota, mark));
+                true
+            }
+            Op::Fill { lasts } => {
+                let cost = cost.min(ledger.remaining());
+                if cost > 0 {
+                    ledger.backdate(cost, (*lasts).max(1));
+                }
+                cost > 0
+            }
+            Op::Adopt(standing) => {
+                ledger.adopt(standing);
+                true
+            }
+            Op::Refund(receipt) => {
+                receipt.holds_under(quota)
+                    && !ledger.was_converted()
+                    && ledger.refund(cost, receipt.kept, &receipt.mark)
+            }
+            Op::Peek | Op::Reset | Op::Probe => false,
+            Op::Block { .. } | Op::Unblock | Op::AdoptBar(_) => false,
+        };
+        if self.wants == Wants::Budget {
+            let remaining = ledger.remaining();
+            outcome.budget = Some(Budget {
+                quota: *quota,
+                remaining,
+                retry_after: if remaining > 0 { 0 } else { from_now(ledger.wait(1)) },
+                reset_after: from_now(ledger.reset_after()),
+            });
+        }
+        is_changed
+    }
+}

@@ -1,0 +1,69 @@
+-- Blocks and lockouts, as in src/algorithm/step.rs. The reply for a key that is barred has three
+-- numbers in front, and the crate overrules the rest by them.
+
+local function make_bars(more)
+  -- Three times, and the length of the latest lockout.
+  local RECORD, min, max, from_now = '<ddddddd', math.min, math.max, more.from_now
+
+  -- In nanoseconds from now: the block, the lockout and the memory of it; and the lockout's length.
+  local function read(entries)
+    local record = more.record(entries, BAR)
+    if not record or #record ~= 56 then
+      return 0, 0, 0, 0
+    end
+    local forgets_s, forgets_ns, blocked_s, blocked_ns, locked_s, locked_ns, length = unpack_struct(RECORD, record)
+    return max(0, from_now(blocked_s, blocked_ns)), max(0, from_now(locked_s, locked_ns)),
+      max(0, from_now(forgets_s, forgets_ns)), length
+  end
+
+  -- A wrapper of `step`. It gives the entries too.
+  return function(step, request, operation, cost, quota, stored, record, replied, key, more_key, entries)
+    local blocked, locked, remembered, length = read(entries)
+    local is_changed, later, asked = false, 0, request
+    if operation == 'block' then
+      blocked, is_changed = max(blocked, request.longest_wait), true
+    elseif operation == 'unblock' or operation == 'reset' then
+      blocked, locked, remembered, is_changed = operation == 'reset' and blocked or 0, 0, 0, true
+    end
+
+    local is_barred, is_request = blocked + locked > 0, operation == 'take' or operation == 'check'
+    if is_barred then
+      asked = setmetatable({ wants_details = true }, { __index = request })
+    end
+    if is_barred and is_request then
+      local longest = min(request.longest_wait, MAX_NANOS - 1)
+      if request.books_past_block and locked == 0 and blocked <= longest then
+        later, asked.longest_wait = blocked, longest - blocked
+      else
+        operation = 'check'
+      end
+    end
+    local seconds, nanos = now_seconds, now_nanos
+    now_seconds, now_nanos = time_after(seconds, nanos, later)
+    local goes, is_own, new_record, matters_for = step(asked, operation, cost, quota, stored, record, replied, key)
+    now_seconds, now_nanos = seconds, nanos
+
+    for reply = replied + 1, replied + request.times do
+      local text = replies[reply]
+      if request.locks_out and blocked + locked == 0 and text ~= PASSED and unpack_struct('<xd', text) == NOT_YET then
+        local first, longest = request.receipt:match('(%d+),(%d+)')
+        length = min(max(remembered > 0 and 2 * length or 0, first + 0), longest + 0)
+        locked, remembered, is_changed = length, length + longest, true
+      end
+      if blocked + locked > 0 then
+        replies[reply] = pack('<Bddd', 2, min(blocked, MAX_NANOS), min(locked, MAX_NANOS), later) .. text
+      end
+    end
+
+    if is_changed then
+      local forgets_s, forgets_ns = time_after(seconds, nanos, remembered)
+      local blocked_s, blocked_ns = time_after(seconds, nanos, blocked)
+      local locked_s, locked_ns = time_after(seconds, nanos, locked)
+      entries = more.put_bar(more_key, entries,
+        pack(RECORD, forgets_s, forgets_ns, blocked_s, blocked_ns, locked_s, locked_ns, length), max(blocked, remembered))
+    end
+    goes = goes and (later > 0 or not is_barred)
+    return goes, is_own, new_record, new_record and matters_for + later, entries
+  end
+end
+
