@@ -23,6 +23,14 @@
 //! [`Rate`] lists the algorithms, and [`Head`] the ways to find a request's key. If requests have
 //! large bodies, add a [`DrainLayer`], so that a refused upload gets its answer.
 //!
+//! # Guides
+//!
+//! - [A first limit](guides::first_limit), and the order of layers
+//! - [Limiting what runs at once](guides::concurrency) and [surviving overload](guides::overload)
+//! - [Plans and usage](guides::plans), and [logins and bans](guides::logins)
+//! - [Calling other services](guides::clients)
+//! - [Behind a proxy](guides::proxies), [gRPC](guides::grpc) and [Redis](guides::redis)
+//!
 //! # Features
 //!
 //! | feature | default | adds |
@@ -38,6 +46,8 @@ mod algorithm;
 pub mod backend;
 mod clock;
 mod error;
+#[cfg(all(doc, not(doctest)))]
+pub mod guides;
 mod key;
 mod layer;
 mod limiter;
@@ -106,14 +116,19 @@ mod manual {
         readme = "../README.md",
         algorithms = "../docs/algorithms.md",
         architecture = "../docs/architecture.md",
+        clients = "../docs/clients.md",
         comparison = "../docs/comparison.md",
         concurrency = "../docs/concurrency.md",
+        first_limit = "../docs/first-limit.md",
+        grpc = "../docs/grpc.md",
         guarantees = "../docs/guarantees.md",
         keys = "../docs/keys.md",
+        logins = "../docs/logins.md",
         migrating = "../docs/migrating.md",
         observability = "../docs/observability.md",
         overload = "../docs/overload.md",
         performance = "../docs/performance.md",
+        plans = "../docs/plans.md",
         proxies = "../docs/proxies.md",
         redis = "../docs/redis.md",
         redis_format = "../docs/redis-format.md",
