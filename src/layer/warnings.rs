@@ -32,7 +32,9 @@ pub(super) struct Watch(u64);
 
 const IS_CONNECT: u64 = 1;
 const IS_UNROUTED: u64 = 2;
-const FLAGS: u64 = IS_CONNECT | IS_UNROUTED;
+/// It is here since a word more in each future slows the fixed limit down.
+const OWES_YIELD: u64 = 4;
+const FLAGS: u64 = IS_CONNECT | IS_UNROUTED | OWES_YIELD;
 
 impl Warnings {
     pub(super) fn new(limiters: String) -> Arc<Self> {
@@ -61,6 +63,19 @@ impl Drop for Warnings {
 
 impl Watch {
     pub(super) const NONE: Self = Self(0);
+
+    pub(super) fn owe_yield(&mut self) {
+        self.0 |= OWES_YIELD;
+    }
+
+    #[inline(always)]
+    pub(super) fn take_yield(&mut self) -> bool {
+        let owes = self.0 & OWES_YIELD != 0;
+        if owes {
+            self.0 ^= OWES_YIELD;
+        }
+        owes
+    }
 
     /// axum leaves the same traces on an unknown URL as on one for a nested service, so only the
     /// status tells them apart. A limit further in refuses unknown URLs too.

@@ -2,7 +2,7 @@
 
 use std::{fmt, mem, sync::Arc, time::Duration};
 
-use http::{Request, Response};
+use http::{Request, Response, response::Parts};
 use tower::Service;
 
 use super::{judge::Judge, shared_permit::expose};
@@ -44,8 +44,8 @@ pub(super) struct LayerPolicy {
 pub(super) struct Holding {
     permit: Permit,
     watch: Watch,
-    /// For an adaptive limit, with whether it has still to yield.
-    judge: Option<(Arc<Judge>, bool)>,
+    /// For an adaptive limit.
+    judge: Option<Arc<Judge>>,
 }
 
 impl LayerPolicy {
@@ -148,14 +148,16 @@ impl LayerPolicy {
         head: &mut Head,
     ) -> Result<Holding, Answer> {
         let mut permit = decision.map_err(|refusal| self.responder.refuse(&refusal, key, head))?;
-        let judge = self.judge.as_ref().filter(|_| permit.is_counted()).map(|judge| {
+        let mut watch = self.warnings.watch(&head.method, head.is_unrouted);
+        let judge = self.judge.as_ref().filter(|_| permit.is_counted()).cloned();
+        if judge.is_some() {
             permit.expect_answer();
-            (Arc::clone(judge), true)
-        });
+            watch.owe_yield();
+        }
         if self.exposes_permit {
             permit = expose(permit, &mut head.parts.extensions);
         }
-        Ok(Holding { permit, watch: self.warnings.watch(&head.method, head.is_unrouted), judge })
+        Ok(Holding { permit, watch, judge })
     }
 }
 
@@ -170,7 +172,7 @@ impl Pass for Holding {
 
     #[inline(always)]
     fn yields(&mut self) -> bool {
-        self.judge.as_mut().is_some_and(|(_, yields)| mem::take(yields))
+        self.watch.take_yield()
     }
 
     fn fail(mut self) {
@@ -179,9 +181,9 @@ impl Pass for Holding {
 
     #[inline(always)]
     fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
-        let (Self { permit, watch, judge }, (parts, body)) = (self, response.into_parts());
-        if let Some((judge, _)) = judge {
-            return finish_adaptive(permit, watch, &judge, Response::from_parts(parts, body));
+        let (Self { mut permit, watch, judge }, (mut parts, body)) = (self, response.into_parts());
+        if let Some(judge) = judge {
+            parts = end_adaptive(mem::replace(&mut permit, Permit::UNCOUNTED), judge, parts);
         }
         watch.check_upgrade(parts.status, &permit);
         watch.check_nesting(parts.status);
@@ -191,14 +193,7 @@ impl Pass for Holding {
 
 /// The slot ends here, so that streams and slow readers do not set the limit.
 #[inline(never)]
-fn finish_adaptive<B>(
-    mut permit: Permit,
-    watch: Watch,
-    judge: &Judge,
-    response: Response<B>,
-) -> Response<ResponseBody<B>> {
-    let (parts, body) = response.into_parts();
+fn end_adaptive(mut permit: Permit, judge: Arc<Judge>, parts: Parts) -> Parts {
     permit.mark(judge.ending(&parts));
-    watch.check_nesting(parts.status);
-    Response::from_parts(parts, ResponseBody::holding(body, Permit::UNCOUNTED))
+    parts
 }

@@ -1,5 +1,7 @@
 //! The rest of the way, for a request that has to wait for a turn or for a backend.
 
+use std::time::Duration;
+
 use smallvec::SmallVec;
 
 use super::{
@@ -63,13 +65,13 @@ impl<'a> Booking<'a> {
                     remote::ask_one(&mut claims[index], &step).await;
                     attempt.end(&mut claims[index], index)
                 }
-                Next::Sleep(index, since, place) => {
-                    Box::pin(waiting.sleep(claims, index, since)).await;
-                    drop(place);
-                    decide(claims, waiting.waited)
-                }
-                Next::Hold(index, place) => {
-                    Box::pin(waiting.hold(claims, index)).await;
+                Next::Wait(index, since, place) => {
+                    // Boxed, so that the future of a request that does not wait stays small.
+                    match (claims[index].stage, claims[index].delay()) {
+                        (Stage::Booked, Duration::ZERO) => waiting.leave_line(),
+                        (Stage::Booked, _) => Box::pin(waiting.sleep(claims, index, since)).await,
+                        _ => Box::pin(waiting.hold(claims, index, since)).await,
+                    }
                     drop(place);
                     decide(claims, waiting.waited)
                 }

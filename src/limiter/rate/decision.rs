@@ -23,10 +23,8 @@ pub(crate) enum Next {
     Ask(Answer),
     /// A turn is to be booked with a backend that is not a table.
     Book(usize),
-    /// A turn was booked at this time on its limiter's clock.
-    Sleep(usize, u64, Option<Place>),
-    /// The key is blocked, for no longer than the request may wait.
-    Hold(usize, Place),
+    /// From this time on its limiter's clock: for the turn that is booked, or else for a block to end.
+    Wait(usize, u64, Option<Place>),
 }
 
 /// Takes a request as far as this process can at once, when it comes or after it has `waited`.
@@ -165,7 +163,7 @@ impl Attempt {
             Verdict::Go(_) => {
                 claim.stage = Stage::Booked;
                 claim.report();
-                let sleep = || Next::Sleep(index, claim.core.clock.steady_nanos(), self.place);
+                let sleep = || Next::Wait(index, claim.core.clock.steady_nanos(), self.place);
                 // One that does not sleep is booked only where it is the request's only claim.
                 return if claim.sleeps { sleep() } else { Next::Go };
             }
@@ -173,7 +171,7 @@ impl Attempt {
                 // The quota's own queue does not bound those who have booked nothing.
                 let join = || claim.core.waiters.join(claim.fingerprint, Patience::ENDLESS).0;
                 if let Some(place) = self.place.or_else(join) {
-                    return Next::Hold(index, place);
+                    return Next::Wait(index, claim.core.clock.steady_nanos(), Some(place));
                 }
             }
             // The cost does fit. It is only that the request cannot wait so long any more.

@@ -54,13 +54,13 @@ impl Drop for Asleep<'_, '_> {
 }
 
 impl Waiting {
+    pub(super) fn leave_line(&mut self) {
+        self.seat = None;
+    }
+
     /// Until the turn that was booked at `since`, or if a block takes that away, until it may ask again.
     pub(super) async fn sleep(&mut self, claims: &mut [Claim<'_>], index: usize, since: u64) {
         let (claim, delay) = (&claims[index], nanos(claims[index].delay()));
-        if delay == 0 {
-            self.seat = None;
-            return;
-        }
         let (_counted, ticket) = (claim.core.telemetry.waiting(), self.ticket(claim, since));
         sleep_in_line(&mut claims[index], ticket, since.saturating_add(delay)).await;
         let slept = claims[index].core.clock.steady_nanos().saturating_sub(since);
@@ -76,12 +76,12 @@ impl Waiting {
         give_up_blocked_turns(claims);
     }
 
-    /// For a request that the latest answer of `claims[index]` has found blocked.
-    pub(super) async fn hold(&mut self, claims: &mut [Claim<'_>], index: usize) {
+    /// For a request that the latest answer of `claims[index]` has found blocked at `since`.
+    pub(super) async fn hold(&mut self, claims: &mut [Claim<'_>], index: usize, since: u64) {
         let claim = &mut claims[index];
-        let (_counted, now) = (claim.core.telemetry.waiting(), claim.core.clock.steady_nanos());
-        let until = now.saturating_add(claim.outcome.barred.blocked_for);
-        let ticket = self.ticket(claim, now);
+        let _counted = claim.core.telemetry.waiting();
+        let until = since.saturating_add(claim.outcome.barred.blocked_for);
+        let ticket = self.ticket(claim, since);
         claim.put_sleepers_off(until);
         claim.core.lines.hold(claim.fingerprint, ticket, until);
         self.outlast_block(claim, ticket).await;
