@@ -1,5 +1,5 @@
-/// Who gets a freed slot first. A waiter of a higher class goes before any of a lower one, so under
-/// lasting overload the lowest classes get only what the others leave.
+/// Who gets a freed slot first. A waiter of a higher priority goes before any of a lower one, so under
+/// lasting overload the lowest get only what the others leave.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Priority {
