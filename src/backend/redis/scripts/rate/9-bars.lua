@@ -59,8 +59,8 @@ local function make_bars(more)
       local forgets_s, forgets_ns = time_after(seconds, nanos, remembered)
       local blocked_s, blocked_ns = time_after(seconds, nanos, blocked)
       local locked_s, locked_ns = time_after(seconds, nanos, locked)
-      entries = more.put_bar(more_key, entries,
-        pack(RECORD, forgets_s, forgets_ns, blocked_s, blocked_ns, locked_s, locked_ns, length), max(blocked, remembered))
+      local bar = pack(RECORD, forgets_s, forgets_ns, blocked_s, blocked_ns, locked_s, locked_ns, length)
+      entries = more.put_bar(more_key, entries, bar, max(blocked, remembered))
     end
     goes = goes and (later > 0 or not is_barred)
     return goes, is_own, new_record, new_record and matters_for + later, entries

@@ -63,7 +63,8 @@ local function run(request, operation, first_key, counters, replied)
     if record and (not more_key or (is_own and not entries)) then
       put(key, record, matters_for)
     -- What looked like no key may be a sliding window's list.
-    elseif record and (value or entries or record == '' or code == MONTH or not put(key, record, matters_for, true)) then
+    elseif record and (value or entries or record == '' or code == MONTH
+      or not put(key, record, matters_for, true)) then
       more = more or make_more()
       more.put(key, value, more_key, entries, code, record, matters_for)
     end
