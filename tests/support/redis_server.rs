@@ -224,9 +224,11 @@ impl RedisSentinel {
         let master = RedisServer::start();
         let replica = RedisServer::with_config(&format!("replicaof 127.0.0.1 {}", master.port));
         replica.wait_until_it_replicates();
+        // Sentinel pings once a second. With no more patience than that, it can take a master that
+        // it has just promoted for dead, and fail back to the old one, which has restarted empty.
         let sentinel = RedisServer::with_config(&format!(
             "sentinel monitor weir 127.0.0.1 {} 1\n\
-             sentinel down-after-milliseconds weir 1000\n\
+             sentinel down-after-milliseconds weir 2000\n\
              sentinel failover-timeout weir 3000",
             master.port
         ));
