@@ -7,6 +7,7 @@ mod changes;
 mod concurrency;
 mod eviction;
 mod keys;
+mod levels;
 mod logs;
 mod most_refused;
 mod quota_text;

@@ -6,7 +6,10 @@ mod window;
 
 use std::ops::RangeInclusive;
 
-use self::{law::Law, window::Window};
+use self::{
+    law::Law,
+    window::{Losses, Window},
+};
 pub(crate) use law::Why;
 pub use window::Ending;
 
@@ -79,8 +82,9 @@ impl Level {
     pub(crate) fn step(&mut self, sample: Sample, now: u64) -> Option<Move> {
         let age = now.checked_sub(self.window.opens)? as f64;
         self.note(sample, now);
-        let is_losing = self.pinned.is_none() && self.window.is_losing(self.law.baseline());
-        if !self.is_window_over(age, is_losing) {
+        let losses = self.pinned.map_or(self.window.losses(self.law.baseline()), |_| Losses::Few);
+        let is_losing = losses == Losses::Many;
+        if losses == Losses::Unclear || !self.is_window_over(age, is_losing) {
             return None;
         }
         let (from, latency_nanos) = (self.limit(), self.window.latency());

@@ -40,6 +40,14 @@ pub(super) struct Window {
     pub(super) turned_away: f64,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Losses {
+    Few,
+    /// A third, but of so few requests that the window has to go on.
+    Unclear,
+    Many,
+}
+
 /// What a window has measured.
 #[derive(Clone, Copy)]
 pub(super) struct Reading {
@@ -119,14 +127,17 @@ impl Window {
             || age > 20.0 * latency_of_all
     }
 
-    /// Whether a third were lost. Anybody can hang up, so that counts only while the others are
-    /// served badly.
-    pub(super) fn is_losing(&self, baseline: Option<f64>) -> bool {
+    /// Anybody can hang up, so that counts only while the others are served badly.
+    pub(super) fn losses(&self, baseline: Option<f64>) -> Losses {
         let is_slow = |(latency, baseline)| latency > 1.5 * baseline;
         let is_served_badly = self.successes < (self.overloads + self.hang_ups) / 10.0
             || self.latency().zip(baseline).is_some_and(is_slow);
         let lost = self.overloads + if is_served_badly { self.hang_ups } else { 0.0 };
-        lost >= FEWEST_LOSSES && lost >= self.endings / 3.0
+        match lost {
+            _ if lost < self.endings / 3.0 => Losses::Few,
+            ..FEWEST_LOSSES => Losses::Unclear,
+            _ => Losses::Many,
+        }
     }
 
     pub(super) fn reading(&self, limit: usize, age: f64) -> Option<Reading> {
