@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use crate::{
-    algorithm::{Outcome, State, Step, Wants},
+    algorithm::{Op, Outcome, State, Step, Verdict, Wants},
     clock::{Now, nanos},
     key::{Fingerprint, Key},
     name::Name,
@@ -37,7 +37,7 @@ impl<'a> RateRequest<'a> {
 
     /// Carries out the operation on the key's `state`. `now` is the time since the Unix epoch.
     pub fn apply(&self, state: &mut State, now: Duration) -> Outcome {
-        self.step.run(&self.quota, state, Now::at(nanos(now)))
+        run(self.step, &self.quota, state, now)
     }
 
     /// [`apply`](Self::apply) as a closure that borrows nothing, for a backend that fetches the
@@ -49,8 +49,18 @@ impl<'a> RateRequest<'a> {
         let Self { quota, step, .. } = *self;
         move |state, now, stored| {
             let step = Step { wants: stored.map_or(step.wants, |_| Wants::Budget), ..step };
-            let outcome = step.run(&stored.unwrap_or(quota), state, Now::at(nanos(now)));
+            let outcome = run(step, &stored.unwrap_or(quota), state, now);
             Outcome { quota_is_stored: stored.is_some(), ..outcome }
         }
     }
+}
+
+/// A refusal always tells what remains, so that its node keeps the key spent in an outage.
+fn run(step: Step, quota: &Quota, state: &mut State, now: Duration) -> Outcome {
+    let now = Now::at(nanos(now));
+    let mut outcome = step.run(quota, state, now);
+    if let (Verdict::NotYet(_), None) = (outcome.verdict, outcome.budget) {
+        outcome.budget = Step::plain(Op::Peek, 0, Wants::Budget).run(quota, state, now).budget;
+    }
+    outcome
 }

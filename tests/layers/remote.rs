@@ -2,7 +2,7 @@
 //! states as bytes, and can be made to fail.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, VecDeque},
     mem,
     sync::{Arc, Mutex, MutexGuard},
     task::{Context, Poll, Waker},
@@ -10,7 +10,7 @@ use std::{
 };
 
 use tower_weir::{
-    Clock, Error, Key, Quota,
+    Clock, Error, Key, Quota, RateLimiter, RateLimiterBuilder,
     backend::{
         ConcurrencyBackend, Entry, Outcome, RateBackend, RateRequest, Reply, Slot, SlotRequest,
         State, Store, StoreRequest, Waiter,
@@ -22,8 +22,11 @@ pub enum Health {
     #[default]
     Up,
     Slow(Duration),
+    /// It does the work at once, and only the reply is slow.
+    Late(Duration),
     Failing,
     Silent,
+    Unable,
 }
 
 /// A limiter's name, and a key unless the whole limiter is meant.
@@ -42,6 +45,8 @@ pub struct Remote {
 #[derive(Default)]
 pub struct Server {
     pub health: Health,
+    /// For the next calls, in place of `health`.
+    pub script: VecDeque<Health>,
     /// Every call that reached it, answered or not.
     pub calls: usize,
     states: HashMap<Id, Vec<u8>>,
@@ -57,13 +62,26 @@ impl Remote {
         self.server.lock().unwrap()
     }
 
-    fn call<T>(&self, work: impl FnOnce(&Self) -> T + Send + 'static) -> Reply<T> {
-        self.server().calls += 1;
-        let (remote, health) = (self.clone(), self.server().health);
+    /// A limiter named "api" on a node of its own.
+    pub fn node(&self, quota: &str) -> RateLimiterBuilder {
+        RateLimiter::builder("api", quota.parse::<Quota>().unwrap()).backend(self.clone())
+    }
+
+    fn call<T: Send>(&self, work: impl FnOnce(&Self) -> T + Send + 'static) -> Reply<T> {
+        let (remote, mut server) = (self.clone(), self.server());
+        let health = server.script.pop_front().unwrap_or(server.health);
+        server.calls += 1;
+        drop(server);
         Reply::later(async move {
             match health {
                 Health::Up => tokio::task::yield_now().await,
                 Health::Slow(latency) => tokio::time::sleep(latency).await,
+                Health::Late(latency) => {
+                    let result = work(&remote);
+                    tokio::time::sleep(latency).await;
+                    return Ok(result);
+                }
+                Health::Unable => return Err(Error::unsupported("it has no such algorithm")),
                 Health::Failing => return Err(Error::unavailable("connection refused")),
                 Health::Silent => std::future::pending().await,
             }

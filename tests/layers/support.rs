@@ -15,7 +15,7 @@ use axum::{
 };
 use tokio::time::Instant;
 use tower::{Layer, Service, ServiceExt};
-use tower_weir::{Head, Key, Rate, RateLimitLayer};
+use tower_weir::{Head, Key, Rate, RateLimitLayer, RateLimiter};
 
 pub use crate::log::Log;
 
@@ -101,6 +101,15 @@ pub async fn statuses(app: &Router, requests: impl IntoIterator<Item = Builder>)
         statuses.push(send(app, request).await.status);
     }
     statuses
+}
+
+/// How many direct calls for `key` pass, of `tries` in a row.
+pub async fn passes(limiter: &RateLimiter, key: impl Into<Key>, tries: usize) -> usize {
+    let (key, mut passed) = (key.into(), 0);
+    for _ in 0..tries {
+        passed += usize::from(limiter.try_acquire(key.clone()).await.is_ok());
+    }
+    passed
 }
 
 /// The key that a layer on a router finds for `request`.

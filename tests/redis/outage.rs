@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::{FutureExt, future::join_all};
 use tower_weir::{ConcurrencyLimiter, OnFailure, RateLimiter, RateLimiterBuilder, Reason};
 
 use crate::{
     redis_server::RedisServer,
-    support::{eventually, millis, node, passes, rate, slots, strict_rate, strict_slots, within},
+    support::{
+        LONG, eventually, millis, node, passes, rate, slots, strict_rate, strict_slots, within,
+    },
 };
 
 /// Each quota, and how many pass under it at once.
@@ -57,6 +59,34 @@ async fn a_nodes_own_admissions_count_in_an_outage() {
     assert_eq!(all_pass(&limiters, "k", 30).await, [30, 30, 30, 30, 1, 1]);
     server.kill();
     assert_eq!(all_pass(&limiters, "k", 150).await, [70, 70, 70, 70, 0, 0]);
+}
+
+#[tokio::test]
+async fn a_look_that_is_read_late_does_not_wipe_out_later_admissions() {
+    let mut server = RedisServer::start();
+    let limiter = on_a_new_node(&server, "10/day").deadline(LONG).build();
+    // The first connects, and the second leaves the stored quota fresh.
+    passes(&limiter, "another key", 2).await;
+    let mut look = Box::pin(limiter.peek("k"));
+    assert!((&mut look).now_or_never().is_none());
+    assert_eq!(passes(&limiter, "k", 4).await, 4);
+    look.await.unwrap();
+    server.kill();
+    assert_eq!(passes(&limiter, "k", 20).await, 6);
+}
+
+#[tokio::test]
+async fn of_rules_that_were_asked_together_a_node_knows_only_what_was_charged() {
+    let mut server = RedisServer::start();
+    let backend = node(server.url());
+    let limiters = [("user", "10/day"), ("sku", "3/day")]
+        .map(|(name, text)| strict_rate(&backend, name, text).on_failure(OnFailure::Local).build());
+    for attempt in 0..5 {
+        let turn = RateLimiter::reserve_all(limiters.iter().map(|it| (it, "k")), 1, Duration::ZERO);
+        assert_eq!(turn.await.is_ok(), attempt < 3);
+    }
+    server.kill();
+    assert_eq!(all_pass(&limiters, "k", 20).await, [7, 0]);
 }
 
 #[tokio::test]

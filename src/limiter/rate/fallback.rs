@@ -31,12 +31,17 @@ pub(super) struct Fallback {
     nodes: u64,
     /// Counts the adoptions among some of the keys, since replies are handled in any order.
     adoptions: [AtomicU32; STRIPES],
+    /// Likewise for the admissions that it has counted.
+    admissions: [AtomicU32; STRIPES],
     pub(super) arrears: Arrears,
 }
 
-/// When a request was sent, as a number of adoptions.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Moment(u32);
+/// When a request was sent, by how much the table had learned.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Moment {
+    adoptions: u32,
+    admissions: u32,
+}
 
 /// What `step` has charged, given its `verdict`.
 pub(super) fn charged(step: &Step, verdict: Verdict) -> u64 {
@@ -53,12 +58,14 @@ impl Fallback {
             telemetry,
             nodes: nodes as u64,
             adoptions: array::from_fn(|_| AtomicU32::new(0)),
+            admissions: array::from_fn(|_| AtomicU32::new(0)),
             arrears: Arrears::default(),
         }
     }
 
     pub(super) fn moment(&self, key: Fingerprint) -> Moment {
-        Moment(self.adoptions[key.shard(STRIPES)].load(Relaxed))
+        let read = |counts: &[AtomicU32; STRIPES]| counts[key.shard(STRIPES)].load(Relaxed);
+        Moment { adoptions: read(&self.adoptions), admissions: read(&self.admissions) }
     }
 
     /// Follows the backend's `outcome` for a `step` that was `sent` under `quota`.
@@ -71,11 +78,13 @@ impl Fallback {
         sent: Moment,
         outcome: &Outcome,
     ) {
+        let now = self.moment(key);
+        let is_newest = now.adoptions == sent.adoptions && !self.arrears.is_any();
         // Only an answer that is newer than all that the table knows may lower its count.
-        let is_newest = self.moment(key) == sent && !self.arrears.is_any();
+        let may_lower = is_newest && now.admissions == sent.admissions;
         let cost = charged(asked, outcome.verdict);
         let known = match &outcome.budget {
-            Some(budget) if is_newest || self.knows_less_than(key, budget) => {
+            Some(budget) if may_lower || self.knows_less_than(key, budget) => {
                 let adopt = Step::plain(Op::Adopt(budget.standing()), 1, Wants::Verdict);
                 let known = self.run(key, &budget.quota, adopt).barred;
                 self.adoptions[key.shard(STRIPES)].fetch_add(1, Relaxed);
@@ -93,12 +102,13 @@ impl Fallback {
     /// Counts an admission of the backend's. Gives what the table knew of a block.
     #[inline]
     fn count(&self, key: Fingerprint, quota: &Quota, cost: u64, sent: Moment) -> Barred {
+        self.admissions[key.shard(STRIPES)].fetch_add(1, Relaxed);
         let Outcome { verdict, barred, .. } =
             self.run(key, quota, Step::plain(Op::Take, cost, Wants::Verdict));
         if verdict == Verdict::AT_ONCE {
             return barred;
         }
-        let is_in_order = self.moment(key) == sent;
+        let is_in_order = self.moment(key).adoptions == sent.adoptions;
         // The log of a sliding window is adopted on the strict side, so there it means less.
         if matches!(verdict, Verdict::NotYet(wait) if wait > LONGEST_LAG.max(barred.lasts()))
             && quota.algorithm != Algorithm::Sliding

@@ -17,7 +17,7 @@ use crate::{
     limiter::failure::{Breaker, CAUGHT_UP_AT_ONCE, Guarded, Place},
 };
 
-/// A debt that the backend fails on this often, though it answers probes, is given up.
+/// A debt that the backend fails on more often than this, though it answers probes, is given up.
 const MAX_FAILURES: u8 = 5;
 
 impl Claim<'_> {
@@ -97,12 +97,18 @@ impl Guarded for Core {
         while !due.is_empty() && failure.is_none() {
             let debts = due.split_off(due.len().saturating_sub(CAUGHT_UP_AT_ONCE));
             let results = join_all(debts.iter().map(|debt| self.pay(fallback, debt))).await;
+            let mut given_up = 0;
             for (debt, error) in debts.into_iter().zip(results.into_iter().map(Result::err)) {
                 let Some(error) = error else { continue };
                 failure.get_or_insert_with(|| (debt.key.clone(), error));
                 if debt.failures < MAX_FAILURES {
                     self.owe(fallback, Debt { failures: debt.failures + 1, ..debt });
+                } else {
+                    given_up += 1;
                 }
+            }
+            if let Some((_, error)) = failure.as_ref().filter(|_| given_up > 0) {
+                self.telemetry.log_given_up(given_up, error);
             }
         }
         due.into_iter().for_each(|debt| self.owe(fallback, debt));

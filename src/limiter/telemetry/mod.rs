@@ -129,6 +129,11 @@ impl Telemetry {
         tracing::warn!(target: "tower_weir", limiter, "too many keys in this outage; some will not be charged afterwards");
     }
 
+    pub(super) fn log_given_up(&self, keys: usize, error: &Error) {
+        let limiter = self.name.as_str();
+        tracing::warn!(target: "tower_weir", limiter, keys, %error, "charges from an outage keep failing, and are given up");
+    }
+
     pub(super) fn log_unsupported(&self, error: &Error, policy: OnFailure) {
         let limiter = self.name.as_str();
         tracing::error!(target: "tower_weir", limiter, %error, ?policy, "the backend cannot decide");
