@@ -68,8 +68,27 @@ fn made_up_tenants_and_keys_take_bounded_memory() {
     assert!(kept < 16 << 20, "{kept} bytes");
 }
 
+fn waiters_and_quotas_that_are_gone_leave_next_to_nothing() {
+    let backend = LocalBackend::builder().clock(ManualClock::new()).build();
+    let limiter = RateLimiter::builder("api", Rate::per_hour(1)).backend(backend).build();
+    let keys = 0..20_000_u32;
+    for key in keys.clone() {
+        at_once(limiter.try_acquire(key)).unwrap();
+        at_once(limiter.block(key, Duration::from_secs(u64::from(key % 2)))).unwrap();
+    }
+    at_once(limiter.clear_quota_for("sets the table up")).unwrap();
+    let kept = bytes_kept(|| {
+        let mut calls = Vec::from_iter(keys.clone().map(|key| Box::pin(limiter.acquire(key))));
+        assert!(calls.iter_mut().all(|call| call.now_or_never().is_none()));
+        keys.clone().for_each(|key| at_once(limiter.set_quota_for(key, roomy_quota())).unwrap());
+        keys.for_each(|key| at_once(limiter.clear_quota_for(key)).unwrap());
+    });
+    assert!(kept < 16_384, "{kept} bytes");
+}
+
 fn main() {
     made_up_tenants_and_keys_take_bounded_memory();
+    waiters_and_quotas_that_are_gone_leave_next_to_nothing();
     let by_address = || RateLimitLayer::new(roomy_quota(), |req| req.client_ip());
     let by_header = || Rule::new(roomy_quota(), |req| req.header("user-id"));
     let admitted = |layer: RateLimitLayer| allocations_through(layer, StatusCode::OK);

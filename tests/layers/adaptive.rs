@@ -247,6 +247,22 @@ async fn a_limit_that_is_set_pins_it_until_it_is_cleared() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_largest_limit_pins_it_however_it_is_given() {
+    let (set, fixed) = (adaptive(), ConcurrencyLimiter::new("fixed", 1));
+    assert!(set.set_limit_if_absent(usize::MAX).await.unwrap());
+    let given = ConcurrencyLayer::global(adaptive()).limit(|_| Some(usize::MAX));
+    for layer in [ConcurrencyLayer::global(set), given] {
+        let app = routes().layer(layer);
+        let answers = join_all((0..100).map(|_| send(&app, to("/200/900")))).await;
+        assert!(answers.iter().all(|answer| answer.status == 200));
+    }
+    fixed.set_limit(usize::MAX).await.unwrap();
+    fixed.set_limit_if_absent_for("k", usize::MAX).await.unwrap();
+    assert_eq!(fixed.limit().await.unwrap(), usize::MAX);
+    assert_eq!(fixed.limit_in_force("k").await.unwrap(), usize::MAX);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_direct_caller_marks_a_permit_that_was_no_success() {
     for (ending, limit) in [(Ending::Overload, 1), (Ending::Ignored, FIRST_LIMIT)] {
         let limiter = adaptive();

@@ -38,6 +38,18 @@ async fn a_sleeper_that_cannot_outwait_a_block_is_refused_at_once_and_refunded()
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_held_request_is_refused_as_soon_as_the_block_grows_too_long_for_it() {
+    let limiter = limiter("api", "10/s");
+    let app = app(RateLimitLayer::global(&limiter).wait_up_to(ms(5_000)));
+    limiter.block(Key::SHARED, ms(3_000)).await.unwrap();
+    let (answer, ()) = tokio::join!(send(&app, to("/")), async {
+        sleep(ms(100)).await;
+        limiter.block(Key::SHARED, ms(60_000)).await.unwrap();
+    });
+    assert_eq!((answer.status, answer.took), (429, ms(100)));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_quotas_own_queue_holds_a_request_no_longer_than_it_takes_to_drain() {
     let limiter = limiter("api", "1/s queue=3");
     let app = app(RateLimitLayer::global(&limiter));

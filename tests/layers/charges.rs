@@ -76,6 +76,19 @@ async fn a_refund_gives_back_the_requests_cost_once() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_refund_leaves_an_extra_charge_standing() {
+    for limiter in here_and_there("10/day") {
+        let handler = async |Extension(charges): Extension<Charges>| {
+            charges.get("api").unwrap().charge_more(3).await.unwrap();
+            charges.refund().await.unwrap();
+        };
+        let app = Router::new().route("/", get(handler)).layer(exposing(&limiter));
+        assert_eq!(send(&app, to("/")).await.status, 200);
+        assert_eq!(remaining(&limiter).await, 7);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn requests_that_overlap_are_each_refunded() {
     for algorithm in ["", "fixed", "sliding"] {
         for limiter in here_and_there(&format!("3/day {algorithm}")) {

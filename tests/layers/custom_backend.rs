@@ -1,13 +1,14 @@
 //! Two nodes on a backend that another crate could have written.
 
 use axum::{Router, routing::get};
+use futures_util::future::join_all;
 use tokio::time::sleep;
 use tower_weir::{
     ConcurrencyLayer, ConcurrencyLimiter, Key, Quota, Rate, RateLimitLayer, RateLimiter, Rule,
 };
 
 use crate::{
-    remote::Remote,
+    remote::{Health, Remote},
     support::{app, by_user, from_user, ms, send, statuses, to},
 };
 
@@ -56,14 +57,75 @@ async fn a_stored_quota_reaches_the_other_node_within_a_second_and_outlives_both
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_local_rules_refusal_never_reaches_the_remote_backend() {
+async fn one_of_a_crowd_reads_the_stored_quota_and_the_others_wait_only_if_it_is_stale() {
+    for (idle, expected, reads) in
+        [(299, [50, 50, 50], 0), (799, [100, 50, 50], 1), (800, [100, 100, 100], 1)]
+    {
+        let remote = Remote::default();
+        let app = app(RateLimitLayer::global(on(&remote, "api", Rate::per_day(9))));
+        send(&app, to("/")).await;
+        sleep(ms(idle)).await;
+        let calls = remote.server().calls;
+        remote.server().health = Health::Slow(ms(50));
+        let answers = join_all([(); 3].map(|()| send(&app, to("/")))).await;
+        assert_eq!(Vec::from_iter(answers.iter().map(|it| it.took)), expected.map(ms), "{idle}");
+        assert_eq!(remote.server().calls - calls, 3 + reads);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_peek_goes_by_the_stored_quota() {
     let remote = Remote::default();
-    let shared = Rule::global(on(&remote, "sku", Rate::per_day(9)));
-    let app = app(RateLimitLayer::all([shared, Rule::global(Rate::per_day(1))]));
+    let [operator, node] = [(); 2].map(|()| on(&remote, "api", Rate::per_day(1)));
+    operator.set_quota(Rate::per_day(9)).await.unwrap();
+    assert_eq!(node.peek("alice").await.unwrap().remaining(), 9);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_local_rules_refusal_never_reaches_the_remote_backend() {
+    let builder = RateLimiter::builder("user", Rate::per_day(1));
+    for local in [
+        #[cfg(feature = "governor")]
+        builder.clone().backend(tower_weir::governor::GovernorBackend::new()),
+        builder,
+    ] {
+        let remote = Remote::default();
+        let shared = Rule::global(on(&remote, "sku", Rate::per_day(9)));
+        let app = app(RateLimitLayer::all([shared, Rule::global(local.build())]));
+        assert_eq!(send(&app, to("/")).await.status, 200);
+        let calls = remote.server().calls;
+        assert_eq!(send(&app, to("/")).await.status, 429);
+        assert_eq!(remote.server().calls, calls);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_does_not_wait_for_one_rule_if_a_remote_one_refuses_it() {
+    let spent = Rule::global(on(&Remote::default(), "sku", Rate::per_day(1)));
+    let app = app(RateLimitLayer::all([Rule::global(Rate::per_second(1).queue(5)), spent]));
     assert_eq!(send(&app, to("/")).await.status, 200);
-    let calls = remote.server().calls;
-    assert_eq!(send(&app, to("/")).await.status, 429);
-    assert_eq!(remote.server().calls, calls);
+    let answer = send(&app, to("/")).await;
+    assert_eq!((answer.status, answer.took), (429, ms(0)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_turn_that_came_while_it_was_being_booked_is_refunded_too() {
+    let remote = Remote::default();
+    let (paced, local) = (
+        on(&remote, "sku", Rate::per_second(1).queue(5)),
+        RateLimiter::new("ip", Rate::per_day(1)),
+    );
+    let app = app(RateLimitLayer::all([&paced, &local].map(Rule::global)));
+    paced.try_acquire(Key::SHARED).await.unwrap();
+    sleep(ms(850)).await;
+    paced.peek(Key::SHARED).await.unwrap();
+    remote.server().script.extend([Health::Slow(ms(100)); 2]);
+    let (answer, ()) = tokio::join!(send(&app, to("/")), async {
+        sleep(ms(150)).await;
+        local.try_acquire(Key::SHARED).await.unwrap();
+    });
+    assert_eq!((answer.status, answer.took), (429, ms(200)));
+    assert_eq!(paced.peek(Key::SHARED).await.unwrap().remaining(), 1);
 }
 
 #[tokio::test(start_paused = true)]

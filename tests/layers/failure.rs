@@ -1,7 +1,7 @@
 //! The deadline and the failure policy, on a backend that fails when told to.
 
 use axum::{Router, http::StatusCode};
-use tokio::time::sleep;
+use tokio::time::{advance, sleep};
 use tower_weir::{
     ConcurrencyLayer, ConcurrencyLimiter, ErrorKind, Key, OnFailure, Rate, RateLimitLayer,
     RateLimiter, RateLimiterBuilder, Reason, Rule,
@@ -93,6 +93,22 @@ async fn a_slow_answer_within_the_deadline_counts() {
     let app = app(RateLimitLayer::global(&limiter));
     assert_eq!(statuses(&app, ["/"; 3].map(to)).await, [200, 200, 429]);
     assert!(!limiter.is_backend_down());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_is_too_busy_to_serve_its_timers_gives_a_call_up_to_three_deadlines_more() {
+    for (health, busy_for, expected) in [
+        (Health::Slow(ms(400)), 255, (503, 255)),
+        (Health::Slow(ms(400)), 256, (200, 400)),
+        (Health::Silent, 300, (503, 1_050)),
+    ] {
+        let remote = Remote::default();
+        let limiter = two_a_day(&remote).on_failure(OnFailure::Refuse).build();
+        let app = app(RateLimitLayer::global(limiter));
+        assert_eq!(timed(&app).await, (200, 0));
+        remote.server().health = health;
+        assert_eq!(tokio::join!(biased; timed(&app), advance(ms(busy_for))).0, expected);
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -7,7 +7,7 @@ use tower_weir::{ConcurrencyLayer, Key, Rate, RateLimitLayer, RateLimiter, Rule}
 
 use crate::{
     remote::Remote,
-    support::{app, by_user, from_user, ms, send, to},
+    support::{Log, app, by_user, from_user, ms, send, to},
 };
 
 /// The status and the milliseconds of each of `count` requests that arrive together.
@@ -101,6 +101,14 @@ async fn the_limiters_bound_on_waiters_holds_in_a_layer() {
     ] {
         assert_eq!(volley(&app(layer), 3).await, [(200, 0), (200, 1_000), (429, 0)]);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_would_not_have_waited_is_over_its_quota_however_full_the_queue() {
+    let limiter = RateLimiter::builder("api", Rate::per_day(1)).max_waiters(0).build();
+    let log = Log::start();
+    volley(&app(RateLimitLayer::global(limiter)), 2).await;
+    assert!(log.take().concat().contains("reason=OverQuota"));
 }
 
 #[tokio::test(start_paused = true)]

@@ -84,6 +84,33 @@ async fn another_limiter_of_the_name_blocks_and_unblocks_the_waiters_too() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_first_in_line_stays_first_when_it_finds_that_the_block_has_grown() {
+    let builder = RateLimiter::builder("api", quota("1/s burst=1")).backend(LocalBackend::new());
+    let (limiter, admin) = (builder.clone().build(), builder.build());
+    let operator = async {
+        block_at(&admin, 0, 1_000).await;
+        block_at(&admin, 900, 1_100).await;
+    };
+    assert_eq!(entries(&limiter, &[1, 2], operator).await, [2_000, 3_000].map(Ok));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sleeper_under_a_plan_is_refunded_under_that_plan() {
+    let limiter = RateLimiter::new("api", quota("100/s fixed"));
+    let plan = limiter.under(quota("1/s burst=1"));
+    let got = entries(&plan, &[0, 1, 2, 3], block_at(&limiter, 500, 1_000)).await;
+    assert_eq!(got, [0, 1_500, 2_500, 3_500].map(Ok));
+}
+
+#[tokio::test(start_paused = true)]
+async fn to_find_no_place_among_the_waiters_starts_no_lockout() {
+    let builder = RateLimiter::builder("api", quota("1/s burst=1")).max_waiters(1);
+    let limiter = builder.lockout(secs(60), secs(60)).build();
+    let got = entries(&limiter, &[0, 1, 2, 2_000], async {}).await;
+    assert_eq!(got, [Ok(0), Ok(1_000), Err(Reason::TooManyWaiters), Ok(2_000)]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn under_every_algorithm_nobody_goes_in_a_block_or_overtakes() {
     for text in EVERY_ALGORITHM.into_iter().filter(|text| !text.contains("queue")) {
         let limiter = RateLimiter::new("api", quota(text));
@@ -161,6 +188,19 @@ fn lockouts_are_evicted_last_and_do_not_outgrow_the_table() {
 
     (50_000..60_000).for_each(|key| assert_eq!(twice(key), [true, false]));
     assert!(backend.keys_held() <= 1_000);
+}
+
+#[test]
+fn a_block_or_a_lockout_may_last_a_hundred_days() {
+    let longest = Quota::MAX_PERIOD;
+    let backend = Bench::new("1/s").backend;
+    let builder = RateLimiter::builder("login", quota("1/s")).backend(backend);
+    let limiter = builder.lockout(longest, longest).build();
+    at_once(limiter.block("blocked", longest)).unwrap();
+    at_once(limiter.try_acquire("locked")).unwrap();
+    for key in ["blocked", "locked"] {
+        assert_eq!(at_once(limiter.try_acquire(key)).unwrap_err().retry_after(), Some(longest));
+    }
 }
 
 #[test]

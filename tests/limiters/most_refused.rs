@@ -50,6 +50,15 @@ fn made_up_keys_neither_grow_it_nor_hide_a_heavy_one() {
 }
 
 #[test]
+fn a_heavy_key_gets_on_a_list_that_was_full_before_it_came() {
+    let (limiter, _clock) = closed();
+    (0..256).for_each(|key| refuse(&limiter, key, 2));
+    assert_eq!(limiter.most_refused().unwrap().len(), 256);
+    refuse(&limiter, "heavy", 100);
+    assert_eq!(limiter.most_refused().unwrap(), [("heavy".into(), 98)]);
+}
+
+#[test]
 fn long_text_is_cut_off_between_characters() {
     let (limiter, _clock) = closed();
     let (long, cut) = ("王".repeat(100_000), "王".repeat(85) + "…");

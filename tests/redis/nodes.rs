@@ -10,7 +10,7 @@ use tower_weir::{Key, LocalBackend, RateLimitLayer, RateLimiter, Rule, redis::Re
 
 use crate::{
     redis_server::{RedisCluster, RedisServer},
-    support::{Logs, calls, keys, millis, node, passes, quota, rate, slots, within},
+    support::{Logs, calls, keys, millis, node, passes, quota, rate, slots, strict_rate, within},
 };
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -196,6 +196,18 @@ async fn rules_on_one_server_are_decided_in_one_step() {
         RateLimiter::reserve_all([(&twice, "k"), (&twice, "k")], 1, Duration::ZERO).await.is_err()
     );
     assert_eq!(passes(&twice, "k", 2).await, 1);
+}
+
+#[tokio::test]
+async fn a_rule_on_trial_is_no_part_of_that_step() {
+    let server = RedisServer::start();
+    let backend = node(server.url());
+    let trial = strict_rate(&backend, "trial", "1/h").dry_run(true).build();
+    let rules = [&trial, &rate(&backend, "api", "3/h")];
+    for attempt in 0..5 {
+        let turn = RateLimiter::reserve_all(rules.map(|it| (it, "k")), 1, Duration::ZERO).await;
+        assert_eq!(turn.is_ok(), attempt < 3);
+    }
 }
 
 #[test]

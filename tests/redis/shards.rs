@@ -115,6 +115,7 @@ async fn with_each_master_down(fail: fn(&mut RedisServer)) {
             let passed = join_all(limiters.iter().map(|limiter| passes(limiter, user, 9))).await;
             let permits = join_all(pools.iter().map(|pool| pool.try_acquire(user))).await;
             assert_eq!((passed.iter().sum(), permits.iter().flatten().count()), (4, 1), "{down}");
+            assert_eq!(limiters[0].peek(user).await.unwrap().remaining(), 0, "{down}");
         }
         assert!(limiters.iter().all(RateLimiter::is_backend_down));
     }
