@@ -107,6 +107,35 @@ async fn a_client_that_hangs_up_late_does_not_lower_it_while_others_are_served_w
 }
 
 #[tokio::test(start_paused = true)]
+async fn hang_ups_lower_it_once_the_others_take_half_as_long_again() {
+    for (path, lowers) in [("/200/70", false), ("/200/90", true)] {
+        let limiter = adaptive();
+        let app = routes().layer(ConcurrencyLayer::global(&limiter));
+        load(10, 100, || send(&app, to("/200/50"))).await;
+        let hang_ups = load(20, 5, || timeout(ms(100), send(&app, to("/200/5000"))));
+        // Out of step, so that some are always being served.
+        let others = (0..5).map(async |caller| {
+            sleep(ms(15 * caller)).await;
+            load(1, 10, || send(&app, to(path))).await;
+        });
+        tokio::join!(join_all(others), hang_ups);
+        assert_eq!(limiter.limit().await.unwrap() < FIRST_LIMIT, lowers, "{path}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_queue_that_soon_drains_is_no_overload() {
+    let (limiter, log) = (adaptive(), Log::start());
+    let app = routes().layer(ConcurrencyLayer::global(&limiter));
+    for _ in 0..10 {
+        load(45, 1, || send(&app, to("/200/50"))).await;
+    }
+    let moves = Vec::from_iter(log.take().into_iter().filter(|line| line.contains("moved")));
+    assert!(moves.iter().all(|line| line.contains("why=\"room\"")), "{moves:?}");
+    assert!(limiter.limit().await.unwrap() > 45);
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_user_can_class_responses() {
     let build = |layer: ConcurrencyLayer| {
         routes().layer(layer.classify(|response| match response.status.as_u16() {

@@ -36,7 +36,10 @@ async fn passes_alone(remote: &Remote, node: &RateLimiter) -> usize {
 async fn a_key_that_another_node_has_spent_stays_spent_once_it_was_refused_here() {
     for quota in COUNTING {
         let (remote, node, other) = nodes(quota).await;
-        assert_eq!((passes(&other, "k", 10).await, passes(&node, "k", 1).await), (10, 0));
+        let spend = async {
+            assert_eq!((passes(&other, "k", 10).await, passes(&node, "k", 1).await), (10, 0));
+        };
+        during_a_peek(&remote, &node, Health::Late(ms(100)), spend).await;
         assert_eq!(passes_alone(&remote, &node).await, 0, "{quota}");
     }
 }
@@ -53,11 +56,10 @@ async fn a_reply_that_was_overtaken_gives_nothing_back() {
 #[tokio::test(start_paused = true)]
 async fn a_reply_that_was_overtaken_lifts_no_block() {
     let (remote, node, _) = nodes("10/day").await;
-    let block_and_spend = async {
-        passes(&node, "k", 1).await;
-        node.block("k", ms(60_000)).await.unwrap();
-    };
-    during_a_peek(&remote, &node, Health::Late(ms(100)), block_and_spend).await;
+    remote.server().script.push_back(Health::Late(ms(100)));
+    let (admission, block) =
+        tokio::join!(biased; node.try_acquire("k"), node.block("k", ms(60_000)));
+    assert!(admission.is_ok() && block.is_ok());
     assert_eq!(passes_alone(&remote, &node).await, 0);
 }
 

@@ -93,10 +93,10 @@ async fn a_charge_that_fails_six_times_is_given_up_with_a_warning() {
         }
         recover(&remote, &node).await;
         assert_eq!(remaining(&node, "k").await, left);
-        assert_eq!(
-            log.warnings().concat().matches("given up limiter=\"api\" keys=1").count(),
-            warnings
-        );
+        let given_up =
+            Vec::from_iter(log.warnings().into_iter().filter(|it| it.contains("given up")));
+        assert_eq!(given_up.len(), warnings);
+        assert!(given_up.iter().all(|line| line.contains("limiter=\"api\" keys=1 error=")));
     }
 }
 

@@ -104,11 +104,14 @@ async fn the_limiters_bound_on_waiters_holds_in_a_layer() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_request_that_would_not_have_waited_is_over_its_quota_however_full_the_queue() {
-    let limiter = RateLimiter::builder("api", Rate::per_day(1)).max_waiters(0).build();
-    let log = Log::start();
-    volley(&app(RateLimitLayer::global(limiter)), 2).await;
-    assert!(log.take().concat().contains("reason=OverQuota"));
+async fn a_request_that_its_quota_gives_no_turn_is_not_refused_for_too_many_waiters() {
+    let no_queue = RateLimiter::builder("api", Rate::per_day(1)).max_waiters(0).build();
+    let long_queue = RateLimiter::new("api", Rate::per_second(1).queue(1_000));
+    for (limiter, requests) in [(no_queue, 2), (long_queue, 1_002)] {
+        let log = Log::start();
+        volley(&app(RateLimitLayer::global(limiter)), requests).await;
+        assert_eq!(log.take().concat().matches("reason=OverQuota").count(), 1);
+    }
 }
 
 #[tokio::test(start_paused = true)]

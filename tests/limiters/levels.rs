@@ -182,6 +182,42 @@ fn with_no_overload_it_stays_half_above_the_load_and_never_falls() {
 }
 
 #[test]
+fn a_few_refusals_are_no_overload() {
+    for (one_in, next) in [(10, 50), (5, 64)] {
+        let mut service = Service::new(100, 32);
+        for answer in 0..100 {
+            service.callers = 32 + usize::from(answer % one_in == 0);
+            service.serve(1);
+        }
+        assert_eq!(service.limit(), next, "one refusal to {one_in} answers");
+    }
+}
+
+#[test]
+fn a_step_takes_more_answers_the_more_their_latencies_vary() {
+    for (latencies, answers) in
+        [(&[100][..], 20..25), (&[1, 199], 65..75), (&[1, 1, 1, 1, 496], 270..290)]
+    {
+        let mut service = Service::settled(50, FLOOD);
+        service.limits(500, one_lost_in(1));
+        let mut next_limit = |latency: &u64| {
+            service.latency = ms(*latency);
+            service.serve(1)[0]
+        };
+        let step =
+            latencies.iter().cycle().take(1_000).take_while(|it| next_limit(it) == 1).count();
+        assert!(answers.contains(&step), "{latencies:?}: {step}");
+    }
+}
+
+#[test]
+fn a_dip_goes_most_of_the_way_to_a_knee_that_it_can_foresee() {
+    let mut service = Service::settled(30, 30);
+    (service.workers, service.callers) = (8, FLOOD);
+    assert_eq!(moves(&service.serve(1_000))[..4], [47, 71, 46, 12]);
+}
+
+#[test]
 fn it_makes_no_room_for_a_queue_that_builds_up_slowly() {
     let mut service = Service::settled(10, 10);
     for callers in 10..60 {

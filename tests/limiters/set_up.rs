@@ -73,6 +73,23 @@ fn a_name_that_cannot_go_into_a_header_is_an_error() {
 }
 
 #[test]
+fn debug_output_says_how_things_are_set() {
+    let (rate, pool) =
+        (RateLimiter::builder("api", Rate::per_second(7)), ConcurrencyLimiter::builder("pool", 7));
+    let bench = Bench::new("1/7s");
+    bench.take(1).unwrap();
+    for (text, parts) in [
+        (format!("{rate:?}"), ["api", "7"]),
+        (format!("{:?}", rate.build()), ["api", "7"]),
+        (format!("{pool:?}"), ["pool", "7"]),
+        (format!("{:?}", pool.build()), ["pool", "7"]),
+        (format!("{:?}", bench.reserve(1).unwrap()), ["delay", "7s"]),
+    ] {
+        assert!(parts.iter().all(|part| text.contains(part)), "{text}");
+    }
+}
+
+#[test]
 fn a_deadline_of_zero_is_an_error() {
     let built = RateLimiter::builder("api", Rate::per_second(1)).deadline(ms(0)).try_build();
     assert!(built.unwrap_err().to_string().contains("deadline"));

@@ -42,6 +42,15 @@ fn limiters_of_one_name_and_two_rates_on_one_backend_get_a_warning() {
     assert_eq!(logs.text().matches("two limiters of one name").count(), 1);
 }
 
+#[tokio::test]
+async fn a_stored_quota_is_for_all_of_them_and_gets_none() {
+    let (logs, server) = (Logs::capture(), RedisServer::start());
+    let backend = node(server.url());
+    let [changed, _other] = [(); 2].map(|()| rate(&backend, "api", "1/h"));
+    changed.set_quota(quota("100/s")).await.unwrap();
+    assert!(!logs.text().contains("two limiters of one name"));
+}
+
 /// Paused time is the one clock that a test can set for a node without handing it to the backend.
 #[tokio::test]
 async fn a_node_whose_clock_is_a_minute_ahead_gains_nothing() {

@@ -53,6 +53,7 @@ async fn a_shard_that_is_down_takes_only_its_own_keys_with_it() {
     for user in &lost {
         assert_eq!(reason(&limiter, *user).await, Err(Reason::Unavailable));
     }
+    assert!(limiter.is_backend_down());
     let newcomer = rate(&node(envoy.url()), "proxy", "3/h");
     assert_eq!(reason(&newcomer, lost[0]).await, Err(Reason::Unavailable));
     for user in &kept {

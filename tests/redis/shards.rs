@@ -132,17 +132,25 @@ async fn a_master_that_is_frozen_takes_only_its_own_keys_with_it() {
 }
 
 #[tokio::test]
-async fn what_passed_while_a_master_was_frozen_is_charged_to_it() {
+async fn what_passed_while_a_master_was_frozen_is_charged_to_it_though_another_is_still_down() {
     let cluster = RedisCluster::with_config(false, "cluster-require-full-coverage no");
-    let [user, ..] = cluster.key_on_each_master("shard");
-    let builder = strict_rate(&node(cluster.url()), "shard", "5/h").deadline(SECOND);
-    let limiter = builder.on_failure(OnFailure::Local).build();
-    assert_eq!(passes(&limiter, &user, 1).await, 1);
-    cluster.nodes[0].freeze();
-    assert_eq!(passes(&limiter, &user, 9).await, 4);
-    cluster.nodes[0].thaw();
-    eventually("the master is back", async || !limiter.is_backend_down()).await;
-    assert_eq!(passes(&rate(&node(cluster.url()), "shard", "5/h"), &user, 9).await, 0);
+    let users = cluster.key_on_each_master("shard");
+    let [limiter, other] = [(); 2].map(|()| {
+        let builder = strict_rate(&node(cluster.url()), "shard", "5/h").deadline(SECOND);
+        builder.on_failure(OnFailure::Local).build()
+    });
+    for (user, master) in users.iter().zip(&cluster.nodes).take(2) {
+        assert_eq!(passes(&limiter, user, 1).await, 1);
+        master.freeze();
+        assert_eq!(passes(&limiter, user, 9).await, 4);
+    }
+    for (user, master) in users.iter().zip(&cluster.nodes).take(2) {
+        assert!(limiter.is_backend_down());
+        master.thaw();
+        let is_spent = async || other.peek(user).await.is_ok_and(|left| left.remaining() == 0);
+        eventually("it is charged", is_spent).await;
+    }
+    eventually("both are back", async || !limiter.is_backend_down()).await;
 }
 
 #[tokio::test]
