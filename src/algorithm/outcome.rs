@@ -30,8 +30,8 @@ impl Verdict {
 #[repr(C)]
 pub struct Outcome {
     pub(crate) verdict: Verdict,
-    /// There if it was wanted, if the quota is zero, and if the backend holds the quota. It takes no
-    /// account of `barred`.
+    /// There if it was wanted, if the quota is zero, if the backend holds the quota, and in a remote
+    /// backend's refusal. It takes no account of `barred`.
     pub(crate) budget: Option<Budget>,
     /// There after a charge, if it was [wanted](super::Wants).
     pub(crate) receipt: Option<Receipt>,

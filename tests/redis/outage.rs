@@ -81,12 +81,18 @@ async fn of_rules_that_were_asked_together_a_node_knows_only_what_was_charged() 
     let backend = node(server.url());
     let limiters = [("user", "10/day"), ("sku", "3/day")]
         .map(|(name, text)| strict_rate(&backend, name, text).on_failure(OnFailure::Local).build());
-    for attempt in 0..5 {
-        let turn = RateLimiter::reserve_all(limiters.iter().map(|it| (it, "k")), 1, Duration::ZERO);
-        assert_eq!(turn.await.is_ok(), attempt < 3);
+    for (key, attempts) in [("refused", 5), ("admitted", 2)] {
+        for attempt in 0..attempts {
+            let rules = limiters.iter().map(|it| (it, key));
+            assert_eq!(
+                RateLimiter::reserve_all(rules, 1, Duration::ZERO).await.is_ok(),
+                attempt < 3
+            );
+        }
     }
     server.kill();
-    assert_eq!(all_pass(&limiters, "k", 20).await, [7, 0]);
+    assert_eq!(all_pass(&limiters, "refused", 20).await, [7, 0]);
+    assert_eq!(all_pass(&limiters, "admitted", 20).await, [8, 1]);
 }
 
 #[tokio::test]

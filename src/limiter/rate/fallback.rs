@@ -19,7 +19,8 @@ use crate::{
     sync::atomic::{AtomicU32, Ordering::Relaxed},
 };
 
-const STRIPES: usize = 64;
+/// So many that on a busy node, a reply seldom seems overtaken because of another key.
+const STRIPES: usize = 1_024;
 
 /// The table lags by as long as replies take. A longer wait than this, for a request that the
 /// backend has admitted, means that the key was reset through another node.
