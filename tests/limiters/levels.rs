@@ -152,6 +152,14 @@ fn it_finds_the_new_level_when_the_service_changes() {
 }
 
 #[test]
+fn when_workers_are_added_it_soon_goes_back_to_doubling() {
+    let mut service = Service::settled(50, FLOOD);
+    service.workers = 150;
+    service.serve(450);
+    assert!(service.limit() >= 150, "{}", service.limit());
+}
+
+#[test]
 fn at_either_bound_it_rests_and_still_follows_the_service() {
     let bounded = |workers| {
         let builder = ConcurrencyLimiter::adaptive("shield").between(20, 90);
