@@ -1,9 +1,13 @@
 //! Under `OnFailure::Local` a node goes on from what it knows, and tells Redis afterwards.
 
-use std::time::Duration;
+use std::{convert::Infallible, time::Duration};
 
 use futures_util::{FutureExt, future::join_all};
-use tower_weir::{ConcurrencyLimiter, OnFailure, RateLimiter, RateLimiterBuilder, Reason};
+use http::{Request, Response};
+use tower::{Layer, ServiceExt, service_fn};
+use tower_weir::{
+    ConcurrencyLimiter, OnFailure, RateLimitLayer, RateLimiter, RateLimiterBuilder, Reason, Rule,
+};
 
 use crate::{
     redis_server::RedisServer,
@@ -82,12 +86,12 @@ async fn of_rules_that_were_asked_together_a_node_knows_only_what_was_charged() 
     let limiters = [("user", "10/day"), ("sku", "3/day")]
         .map(|(name, text)| strict_rate(&backend, name, text).on_failure(OnFailure::Local).build());
     for (key, attempts) in [("refused", 5), ("admitted", 2)] {
+        let layer =
+            RateLimitLayer::all(limiters.iter().map(|it| Rule::new(it, move |_| Some(key))));
+        let service = layer.layer(service_fn(async |_| Ok::<_, Infallible>(Response::new(()))));
         for attempt in 0..attempts {
-            let rules = limiters.iter().map(|it| (it, key));
-            assert_eq!(
-                RateLimiter::reserve_all(rules, 1, Duration::ZERO).await.is_ok(),
-                attempt < 3
-            );
+            let response = service.clone().oneshot(Request::new(())).await.unwrap();
+            assert_eq!(response.status().is_success(), attempt < 3);
         }
     }
     server.kill();
