@@ -16,12 +16,6 @@ fn two_a_day(remote: &Remote) -> RateLimiterBuilder {
     RateLimiter::builder("api", Rate::per_day(2)).backend(remote.clone())
 }
 
-fn remote(health: Health) -> Remote {
-    let remote = Remote::default();
-    remote.server().health = health;
-    remote
-}
-
 async fn timed(app: &Router) -> (u16, u128) {
     let answer = send(app, to("/")).await;
     (answer.status, answer.took.as_millis())
@@ -35,7 +29,7 @@ async fn while_the_backend_fails_a_rate_limit_follows_its_policy() {
             (OnFailure::Allow, [200, 200, 200]),
             (OnFailure::Refuse, [503, 503, 503]),
         ] {
-            let limiter = two_a_day(&remote(health)).on_failure(policy).build();
+            let limiter = two_a_day(&Remote::new(health)).on_failure(policy).build();
             let app = app(RateLimitLayer::global(limiter));
             assert_eq!(statuses(&app, ["/"; 3].map(to)).await, expected, "{policy:?}");
         }
@@ -50,7 +44,7 @@ async fn while_the_backend_fails_a_concurrency_limit_follows_its_policy() {
             (OnFailure::Allow, None, 200),
             (OnFailure::Refuse, Some(Reason::Unavailable), 503),
         ] {
-            let slots = ConcurrencyLimiter::builder("export", 1).backend(remote(health));
+            let slots = ConcurrencyLimiter::builder("export", 1).backend(Remote::new(health));
             let slots = slots.on_failure(policy).build();
             let held = slots.try_acquire(Key::SHARED).await;
             assert_eq!(held.as_ref().err().map(|refusal| refusal.reason()), first);
@@ -67,7 +61,7 @@ async fn while_the_backend_fails_a_concurrency_limit_follows_its_policy() {
 #[tokio::test(start_paused = true)]
 async fn a_backend_that_is_down_is_a_503_whatever_the_layers_status_and_costs_nothing_elsewhere() {
     let local = RateLimiter::new("user", Rate::per_day(1));
-    let shared = two_a_day(&remote(Health::Failing)).on_failure(OnFailure::Refuse).build();
+    let shared = two_a_day(&Remote::new(Health::Failing)).on_failure(OnFailure::Refuse).build();
     let layer = RateLimitLayer::all([Rule::global(&local), Rule::global(shared)]);
     let refused = send(&app(layer.status(StatusCode::FORBIDDEN)), to("/")).await;
     assert_eq!((refused.status, refused.header("retry-after")), (503, Some("1")));
@@ -77,7 +71,7 @@ async fn a_backend_that_is_down_is_a_503_whatever_the_layers_status_and_costs_no
 
 #[tokio::test(start_paused = true)]
 async fn only_the_first_request_waits_for_a_silent_backend_and_only_until_the_deadline() {
-    let builder = two_a_day(&remote(Health::Silent));
+    let builder = two_a_day(&Remote::new(Health::Silent));
     for (builder, deadline) in [(builder.clone(), 250), (builder.deadline(ms(40)), 40)] {
         let app = app(RateLimitLayer::global(builder.build()));
         assert_eq!(timed(&app).await, (200, deadline));
@@ -89,7 +83,8 @@ async fn only_the_first_request_waits_for_a_silent_backend_and_only_until_the_de
 
 #[tokio::test(start_paused = true)]
 async fn a_slow_answer_within_the_deadline_counts() {
-    let limiter = two_a_day(&remote(Health::Slow(ms(100)))).on_failure(OnFailure::Refuse).build();
+    let limiter =
+        two_a_day(&Remote::new(Health::Slow(ms(100)))).on_failure(OnFailure::Refuse).build();
     let app = app(RateLimitLayer::global(&limiter));
     assert_eq!(statuses(&app, ["/"; 3].map(to)).await, [200, 200, 429]);
     assert!(!limiter.is_backend_down());
@@ -138,7 +133,7 @@ async fn an_outage_is_logged_once_and_ends_by_itself_with_the_shared_count_in_fo
 
 #[tokio::test(start_paused = true)]
 async fn the_probe_of_a_concurrency_limit_leaves_no_slot_taken() {
-    let remote = remote(Health::Failing);
+    let remote = Remote::new(Health::Failing);
     let slots = ConcurrencyLimiter::builder("export", 1).backend(remote.clone());
     let app = app(ConcurrencyLayer::global(slots.on_failure(OnFailure::Refuse).build()));
     assert_eq!(timed(&app).await.0, 503);
@@ -149,7 +144,7 @@ async fn the_probe_of_a_concurrency_limit_leaves_no_slot_taken() {
 
 #[tokio::test(start_paused = true)]
 async fn probing_ends_with_the_last_handle() {
-    let remote = remote(Health::Failing);
+    let remote = Remote::new(Health::Failing);
     assert_eq!(timed(&app(RateLimitLayer::global(two_a_day(&remote).build()))).await.0, 200);
     sleep(ms(1_000)).await;
     let calls = remote.server().calls;
@@ -174,7 +169,7 @@ async fn a_node_on_its_own_enforces_the_quotas_that_it_last_saw() {
 #[tokio::test(start_paused = true)]
 async fn what_a_node_keeps_for_after_an_outage_is_bounded_and_it_says_when_that_is_reached() {
     for (key_length, offered, charged) in [(8, 50_100, 50_000), (1 << 20, 20, 8)] {
-        let (remote, log) = (remote(Health::Failing), Log::start());
+        let (remote, log) = (Remote::new(Health::Failing), Log::start());
         let limiter = two_a_day(&remote).build();
         let keys = || (0..offered).map(|key: usize| format!("{key:08}").repeat(key_length / 8));
         for key in keys() {
@@ -206,7 +201,7 @@ async fn a_waiter_is_not_stranded_by_a_backend_that_goes_silent() {
 
 #[tokio::test(start_paused = true)]
 async fn an_operators_calls_report_the_failure_whatever_the_policy() {
-    let limiter = two_a_day(&remote(Health::Silent)).on_failure(OnFailure::Allow).build();
+    let limiter = two_a_day(&Remote::new(Health::Silent)).on_failure(OnFailure::Allow).build();
     for error in [
         limiter.peek("alice").await.unwrap_err(),
         limiter.reset("alice").await.unwrap_err(),

@@ -152,9 +152,7 @@ async fn a_key_keeps_its_own_number_of_slots() {
 }
 
 fn one_of_four(quota: &str) -> RateLimiter {
-    let remote = Remote::default();
-    remote.server().health = Health::Failing;
-    remote.node(quota).share_of(4).build()
+    Remote::new(Health::Failing).node(quota).share_of(4).build()
 }
 
 #[tokio::test(start_paused = true)]

@@ -13,12 +13,6 @@ use crate::{
     support::{Log, ms, passes},
 };
 
-fn down() -> Remote {
-    let remote = Remote::default();
-    remote.server().health = Health::Failing;
-    remote
-}
-
 /// Returns at the first moment at which the node takes the backend for well.
 async fn recover(remote: &Remote, node: &RateLimiter) {
     remote.server().health = Health::Slow(ms(10));
@@ -50,7 +44,7 @@ async fn only_what_still_counts_is_charged_and_before_any_request_can_ask() {
     for (nodes, cost, seconds, left) in
         [(1, 100, 60, 60), (1, 30, 60, 100), (4, 20, 40, 90), (4, 40, 10, 60)]
     {
-        let remote = down();
+        let remote = Remote::new(Health::Failing);
         let node = remote.node("100/100s").share_of(nodes).build();
         node.try_acquire_many("k", cost).await.unwrap();
         sleep(Duration::from_secs(seconds)).await;
@@ -73,7 +67,7 @@ async fn what_was_refunded_is_not_charged_though_the_key_has_used_more() {
 
 #[tokio::test(start_paused = true)]
 async fn a_reset_that_fails_holds_on_its_node_and_for_its_key_alone() {
-    let remote = down();
+    let remote = Remote::new(Health::Failing);
     let node = remote.node("10/day").build();
     assert_eq!((passes(&node, "k", 20).await, passes(&node, "other", 4).await), (10, 4));
     node.reset("k").await.unwrap_err();
@@ -85,7 +79,7 @@ async fn a_reset_that_fails_holds_on_its_node_and_for_its_key_alone() {
 #[tokio::test(start_paused = true)]
 async fn a_charge_that_fails_six_times_is_given_up_with_a_warning() {
     for (failures, left, warnings) in [(5, 6, 0), (6, 10, 1)] {
-        let (remote, log) = (down(), Log::start());
+        let (remote, log) = (Remote::new(Health::Failing), Log::start());
         let node = remote.node("10/day").build();
         passes(&node, "k", 4).await;
         for _ in 0..failures {
@@ -102,7 +96,7 @@ async fn a_charge_that_fails_six_times_is_given_up_with_a_warning() {
 
 #[tokio::test(start_paused = true)]
 async fn a_charge_that_the_backend_has_no_way_to_take_does_not_prolong_the_outage() {
-    let remote = down();
+    let remote = Remote::new(Health::Failing);
     let node = remote.node("10/day").build();
     passes(&node, "k", 4).await;
     remote.server().script.extend([Health::Up, Health::Unable]);
@@ -112,7 +106,7 @@ async fn a_charge_that_the_backend_has_no_way_to_take_does_not_prolong_the_outag
 
 #[tokio::test(start_paused = true)]
 async fn in_a_long_outage_keys_that_no_longer_count_make_room_for_new_ones() {
-    let remote = down();
+    let remote = Remote::new(Health::Failing);
     let node = remote.node("2/min fixed").build();
     for key in 0..9 {
         node.try_acquire(key.to_string().repeat(1 << 20)).await.unwrap();
@@ -130,7 +124,7 @@ async fn in_a_long_outage_keys_that_no_longer_count_make_room_for_new_ones() {
 fn probing_that_ended_with_its_runtime_is_taken_up_by_the_next_request() {
     let runtime =
         || Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
-    let remote = down();
+    let remote = Remote::new(Health::Failing);
     let node = remote.node("10/day").build();
     assert_eq!(runtime().block_on(passes(&node, "k", 4)), 4);
     runtime().block_on(async {

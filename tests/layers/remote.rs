@@ -58,6 +58,12 @@ pub struct Server {
 }
 
 impl Remote {
+    pub fn new(health: Health) -> Self {
+        let remote = Self::default();
+        remote.server().health = health;
+        remote
+    }
+
     pub fn server(&self) -> MutexGuard<'_, Server> {
         self.server.lock().unwrap()
     }

@@ -34,6 +34,11 @@ fn paced() -> RateLimiter {
     RateLimiter::new("upstream", Rate::per_second(1).burst(1))
 }
 
+fn paced_namesakes() -> (RateLimiter, RateLimiter) {
+    let builder = RateLimiter::builder("api", quota("1/s burst=1")).backend(LocalBackend::new());
+    (builder.clone().build(), builder.build())
+}
+
 #[tokio::test(start_paused = true)]
 async fn sleepers_and_newcomers_go_after_a_block_in_order_and_at_the_quotas_pace() {
     let limiter = paced();
@@ -73,8 +78,7 @@ async fn unblocking_lets_the_held_go_at_once() {
 
 #[tokio::test(start_paused = true)]
 async fn another_limiter_of_the_name_blocks_and_unblocks_the_waiters_too() {
-    let builder = RateLimiter::builder("api", quota("1/s burst=1")).backend(LocalBackend::new());
-    let (limiter, admin) = (builder.clone().build(), builder.build());
+    let (limiter, admin) = paced_namesakes();
     let operator = async {
         block_at(&admin, 500, 3_600_000).await;
         sleep(ms(1_700)).await;
@@ -85,8 +89,7 @@ async fn another_limiter_of_the_name_blocks_and_unblocks_the_waiters_too() {
 
 #[tokio::test(start_paused = true)]
 async fn the_first_in_line_stays_first_when_it_finds_that_the_block_has_grown() {
-    let builder = RateLimiter::builder("api", quota("1/s burst=1")).backend(LocalBackend::new());
-    let (limiter, admin) = (builder.clone().build(), builder.build());
+    let (limiter, admin) = paced_namesakes();
     let operator = async {
         block_at(&admin, 0, 1_000).await;
         block_at(&admin, 900, 1_100).await;
