@@ -3,17 +3,18 @@
 mod node;
 mod script;
 
-use std::{process::Stdio, time::Duration};
+use std::process::Stdio;
 
 use tokio::{
     io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
     process::{Child, ChildStdin, ChildStdout, Command},
 };
+use tower_weir::redis::RedisBackend;
 
 use self::node::obey;
 use crate::{
     redis_server::{RedisCluster, RedisServer},
-    support::{node, passes, quota, rate, strict_rate},
+    support::node,
 };
 
 struct Released {
@@ -39,6 +40,26 @@ impl Released {
     }
 }
 
+enum Node {
+    Old(Box<Released>),
+    New(RedisBackend),
+}
+
+impl Node {
+    async fn obey(&mut self, order: &str) -> Vec<u64> {
+        match self {
+            Self::Old(released) => released.obey(order).await,
+            Self::New(backend) => obey(backend, order).await,
+        }
+    }
+}
+
+/// An old node and a new one in either order, with a name for the limiter that they share.
+fn both_ways(url: &str) -> [(&'static str, Node, Node); 2] {
+    let (old, new) = (|| Node::Old(Box::new(Released::start(url))), || Node::New(node(url)));
+    [("old first", old(), new()), ("new first", new(), old())]
+}
+
 #[tokio::test]
 #[ignore = "needs a node of the last release: scripts/test-servers"]
 async fn both_spend_one_exact_budget_under_every_algorithm() {
@@ -50,6 +71,8 @@ async fn both_spend_one_exact_budget_under_every_algorithm() {
             ("20/day fixed", 20),
             ("20/100day calendar", 20),
             ("20/day sliding", 20),
+            ("20/month", 20),
+            ("20/month day=17", 20),
             ("1/day pay-later", 1),
             ("1/day warm-up=1day", 1),
         ] {
@@ -109,22 +132,29 @@ async fn each_obeys_the_quotas_that_the_other_stores() {
 
 #[tokio::test]
 #[ignore = "needs a node of the last release: scripts/test-servers"]
-async fn the_old_one_ignores_blocks_lockouts_and_months_and_leaves_them_whole() {
+async fn each_obeys_the_monthly_quotas_that_the_other_stores_and_goes_on_from_its_count() {
     let server = RedisServer::start();
-    let (mut old, new) = (Released::start(&server.url()), node(server.url()));
-    let hour = Duration::from_secs(3_600);
+    for (name, mut one, mut other) in both_ways(&server.url()) {
+        one.obey(&format!("set for all,{name},5/month")).await;
+        one.obey(&format!("set,{name},7/month day=17")).await;
+        assert_eq!(one.obey(&format!("spend,{name},1/day,2,2")).await, [2, 2], "{name}");
+        assert_eq!(other.obey(&format!("spend,{name},1/day,2,9")).await, [5, 3], "{name}");
+    }
+}
 
-    let barring = strict_rate(&new, "barred", "3/day").lockout(hour, hour).build();
-    barring.block(0, hour).await.unwrap();
-    barring.try_acquire(1).await.unwrap();
-    barring.try_acquire_many(1, 3).await.unwrap_err();
-    assert_eq!(old.obey("spend,barred,3/day,2,1").await, [1, 1]);
-    assert_eq!([passes(&barring, "0", 1).await, passes(&barring, "1", 1).await], [0, 0]);
+#[tokio::test]
+#[ignore = "needs a node of the last release: scripts/test-servers"]
+async fn each_obeys_the_blocks_and_lockouts_of_the_other_and_can_lift_a_block() {
+    let (server, cluster) = (RedisServer::start(), RedisCluster::start(false));
+    for (name, mut one, mut other) in
+        [server.url(), cluster.url()].iter().flat_map(|url| both_ways(url))
+    {
+        one.obey(&format!("block,{name},3/h,0,5")).await;
+        one.obey(&format!("lock out,{name},3/h,1,2")).await;
+        let hours_blocked = format!("hours blocked,{name},3/h,3");
+        assert_eq!(other.obey(&hours_blocked).await, [5, 2, 0], "{name}");
 
-    let monthly = rate(&new, "monthly", "1/day");
-    monthly.set_quota(quota("5/month")).await.unwrap();
-    monthly.set_quota_for(0, quota("7/month day=17")).await.unwrap();
-    assert_eq!([passes(&monthly, "0", 2).await, passes(&monthly, "1", 2).await], [2, 2]);
-    assert_eq!(old.obey("spend,monthly,1/day,2,9").await, [1, 1]);
-    assert_eq!([passes(&monthly, "0", 9).await, passes(&monthly, "1", 9).await], [5, 3]);
+        other.obey(&format!("unblock,{name},3/h,0")).await;
+        assert_eq!(one.obey(&hours_blocked).await, [0, 2, 0], "{name}");
+    }
 }

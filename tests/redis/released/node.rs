@@ -4,26 +4,48 @@
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::join_all;
-use tower_weir::{ConcurrencyLimiter, OnFailure, RateLimiter, Reason, redis::RedisBackend};
+use tower_weir::{ConcurrencyLimiter, OnFailure, Quota, RateLimiter, Reason, redis::RedisBackend};
 
 const DEADLINE: Duration = Duration::from_secs(30);
 
 /// Takes fields with commas between them, and answers with numbers.
 pub async fn obey(backend: &RedisBackend, order: &str) -> Vec<u64> {
     let number = |text: &str| text.parse::<u64>().unwrap();
-    let rate = |name: &str, quota: &str| {
-        let builder = RateLimiter::builder(name, quota.parse::<tower_weir::Quota>().unwrap());
-        builder.backend(backend.clone()).on_failure(OnFailure::Refuse).deadline(DEADLINE).build()
+    let hours = |text: &str| Duration::from_secs(number(text) * 3_600);
+    let builder = |name: &str, quota: &str| {
+        let builder = RateLimiter::builder(name, quota.parse::<Quota>().unwrap());
+        builder.backend(backend.clone()).on_failure(OnFailure::Refuse).deadline(DEADLINE)
     };
+    let rate = |name: &str, quota: &str| builder(name, quota).build();
     match order.split(',').collect::<Vec<_>>()[..] {
         ["spend", name, quota, keys, tries] => {
             let limiter = rate(name, quota);
             join_all((0..number(keys)).map(|key| spend(&limiter, key, number(tries)))).await
         }
         ["set", name, quota] => {
-            let limiter = rate(name, quota);
-            limiter.set_quota_for(0, limiter.quota().await.unwrap()).await.unwrap();
+            rate(name, quota).set_quota_for(0, quota.parse::<Quota>().unwrap()).await.unwrap();
             Vec::new()
+        }
+        ["set for all", name, quota] => {
+            rate(name, quota).set_quota(quota.parse::<Quota>().unwrap()).await.unwrap();
+            Vec::new()
+        }
+        ["block", name, quota, key, length] => {
+            rate(name, quota).block(number(key), hours(length)).await.unwrap();
+            Vec::new()
+        }
+        ["unblock", name, quota, key] => {
+            rate(name, quota).unblock(number(key)).await.unwrap();
+            Vec::new()
+        }
+        ["lock out", name, quota, key, length] => {
+            let limiter = builder(name, quota).lockout(hours(length), hours(length)).build();
+            while limiter.try_acquire(number(key)).await.is_ok() {}
+            Vec::new()
+        }
+        ["hours blocked", name, quota, keys] => {
+            let limiter = rate(name, quota);
+            join_all((0..number(keys)).map(|key| hours_blocked(&limiter, key))).await
         }
         ["hold", limit, callers, rounds] => {
             let pool = ConcurrencyLimiter::builder("pool", number(limit) as usize)
@@ -47,6 +69,13 @@ async fn spend(limiter: &RateLimiter, key: u64, tries: u64) -> u64 {
         }
     }
     passed
+}
+
+/// Rounded up, and 0 for a key that passes.
+async fn hours_blocked(limiter: &RateLimiter, key: u64) -> u64 {
+    let Err(refusal) = limiter.try_acquire(key).await else { return 0 };
+    assert_eq!(refusal.reason(), Reason::Blocked);
+    refusal.retry_after().unwrap().as_secs().div_ceil(3_600)
 }
 
 /// When each stay in a slot began and ended, in microseconds.

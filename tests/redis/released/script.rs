@@ -8,7 +8,7 @@ use redis::{Script, Value, aio::MultiplexedConnection};
 use crate::{redis_server::RedisServer, relay::connection};
 
 /// Each with the count and period in lowest terms and the name, as a refund gives them.
-const QUOTAS: [(&str, &str); 7] = [
+const QUOTAS: [(&str, &str); 8] = [
     ("bucket 5 1000000000 5", "1,200000000,bucket"),
     ("bucket 3 1000000000 2 4", "3,1000000000,bucket"),
     ("pay-later 5 1000000000", "1,200000000,pay-later"),
@@ -16,6 +16,8 @@ const QUOTAS: [(&str, &str); 7] = [
     ("fixed 5 1000000000", "1,200000000,fixed"),
     ("calendar 5 1000000000 300", "1,200000000,calendar"),
     ("sliding 5 1000000000", "1,200000000,sliding"),
+    // A month starts 3 s into each history, at 08:00:03 on 15 January 2027.
+    ("month 5 2592000000000000 15 28803000000000", "1,518400000000000,month"),
 ];
 
 fn script_in(source: &Path) -> Script {
@@ -72,7 +74,7 @@ async fn calls_with_two_keys_get_the_replies_that_they_got() {
     let [old, new] = [&released, env!("CARGO_MANIFEST_DIR")].map(Path::new).map(script_in);
     let server = RedisServer::start();
     let mut redis = connection(&server).await;
-    for seed in 0..140 {
+    for seed in 0..160 {
         let (by_old, by_new) =
             (play(&old, &mut redis, seed).await, play(&new, &mut redis, seed).await);
         for (number, (old, new)) in by_old.into_iter().zip(by_new).enumerate() {
