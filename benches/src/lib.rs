@@ -1,5 +1,6 @@
 //! What the benchmarks share. `scripts/bench` runs them, and `docs/performance.md` has the method.
 
+pub mod client;
 pub mod services;
 pub mod table;
 

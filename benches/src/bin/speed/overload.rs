@@ -3,23 +3,20 @@
 use std::{
     hint::spin_loop,
     net::SocketAddr,
-    sync::{Arc, Mutex},
     thread,
     time::{Duration, Instant},
 };
 
 use axum::{Router, routing::get};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpStream},
-    runtime::{Builder, Runtime},
+    net::TcpListener,
     sync::oneshot,
     task::{JoinSet, yield_now},
-    time::{sleep_until, timeout},
 };
 use tower::layer::layer_fn;
 use tower_weir::{ConcurrencyLayer, ConcurrencyLimiter, Key};
 use tower_weir_benches::{
+    client::{Client, one_thread, poisson},
     services::PastAYield,
     table::{Series, Target, interleave, row},
 };
@@ -32,10 +29,6 @@ use crate::{
 const SPIN: Duration = Duration::from_millis(5);
 const PATIENCE: Duration = Duration::from_secs(1);
 const JUDGED: std::ops::Range<Duration> = Duration::from_secs(5)..Duration::from_secs(15);
-
-fn one_thread() -> Runtime {
-    Builder::new_current_thread().enable_all().build().expect("a runtime")
-}
 
 pub fn run() {
     let theirs = || {
@@ -62,7 +55,7 @@ pub fn run() {
         row(&work, "ns", &many, "ours, of 10,000", &fewer, Target::None);
     }
 
-    let spinning = Router::new().route("/", get(async || spin()));
+    let spinning = Router::new().route("/", get(async || spin(SPIN)));
     let [(ours, our_millis), (theirs, their_millis)] =
         [spinning.clone().layer(ConcurrencyLayer::adaptive()), spinning].map(flood);
     let show = |work, unit, figures: [f64; 2], target| {
@@ -101,9 +94,9 @@ fn nanos_for_each(waiters: usize, has_tenants: bool) -> f64 {
     })
 }
 
-fn spin() {
+pub fn spin(length: Duration) {
     let started = Instant::now();
-    while started.elapsed() < SPIN {
+    while started.elapsed() < length {
         spin_loop();
     }
 }
@@ -125,30 +118,7 @@ fn flood(app: Router) -> (f64, f64) {
 
 /// They arrive at random, and do not slow down. Gives the latencies of those served in time.
 async fn clients(server: SocketAddr) -> Vec<Duration> {
-    let (mut rng, mut visits) = (fastrand::Rng::with_seed(0), JoinSet::new());
-    let (idle, started, mut due) = (Arc::default(), tokio::time::Instant::now(), Duration::ZERO);
-    while due < JUDGED.end {
-        sleep_until(started + due).await;
-        let visit = timeout(PATIENCE, is_served(server, Arc::clone(&idle)));
-        visits.spawn(async move {
-            let counts = visit.await == Ok(Some(true)) && JUDGED.contains(&due);
-            counts.then(|| started.elapsed() - due)
-        });
-        due += (SPIN / 2).mul_f64(-(1.0 - rng.f64()).ln());
-    }
-    visits.join_all().await.into_iter().flatten().collect()
-}
-
-async fn is_served(server: SocketAddr, idle: Arc<Mutex<Vec<TcpStream>>>) -> Option<bool> {
-    let kept = idle.lock().ok()?.pop();
-    let mut connection = match kept {
-        Some(connection) => connection,
-        None => TcpStream::connect(server).await.ok()?,
-    };
-    connection.write_all(b"GET / HTTP/1.1\r\nHost: bench\r\n\r\n").await.ok()?;
-    // hyper writes so small a response at once.
-    let mut response = [0; 1_024];
-    let length = connection.read(&mut response).await.ok()?;
-    idle.lock().ok()?.push(connection);
-    Some(response[..length].starts_with(b"HTTP/1.1 200"))
+    let arrivals = poisson(2.0 / SPIN.as_secs_f64(), 0).take_while(|&due| due < JUDGED.end);
+    let visits = Client::new(server).visit(Instant::now().into(), arrivals, PATIENCE).await;
+    visits.iter().filter(|visit| JUDGED.contains(&visit.due)).filter_map(|it| it.latency).collect()
 }
