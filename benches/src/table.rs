@@ -49,6 +49,20 @@ pub enum Target {
     None,
 }
 
+impl Target {
+    /// The last two cells of a row: the target, and whether it is met.
+    fn cells(self, unit: &str, ours: f64, ratio: f64) -> String {
+        let (target, is_met) = match self {
+            Self::AtLeast(least) => (format!("≥ {least}"), ratio >= least),
+            Self::AtMost(most) => (format!("≤ {most}"), ratio <= most),
+            Self::OursAtMost(most) => (format!("≤ {most} {unit}"), ours <= most),
+            Self::OursAtLeast(least) => (format!("≥ {least} {unit}"), ours >= least),
+            Self::None => return " | ".into(),
+        };
+        format!("{target} | {}", if is_met { "yes" } else { "**no**" })
+    }
+}
+
 /// Prints the table's head.
 pub fn head() {
     println!("| work | ours | peer | peer's | ours ÷ peer's (quartiles) | target | met |");
@@ -59,18 +73,7 @@ pub fn head() {
 pub fn row(work: &str, unit: &str, ours: &Series, peer: &str, theirs: &Series, target: Target) {
     let ratios = ours.with(theirs, |ours, theirs| ours / theirs);
     let ratio = ratios.quantile(0.5);
-    let verdict = |is_met| if is_met { "yes" } else { "**no**" };
-    let (target, is_met) = match target {
-        Target::AtLeast(least) => (format!("≥ {least}"), verdict(ratio >= least)),
-        Target::AtMost(most) => (format!("≤ {most}"), verdict(ratio <= most)),
-        Target::OursAtMost(most) => {
-            (format!("≤ {most} {unit}"), verdict(ours.quantile(0.5) <= most))
-        }
-        Target::OursAtLeast(least) => {
-            (format!("≥ {least} {unit}"), verdict(ours.quantile(0.5) >= least))
-        }
-        Target::None => (String::new(), ""),
-    };
+    let verdict = target.cells(unit, ours.quantile(0.5), ratio);
     let [ours, theirs, ratio, low, high] = [
         ours.quantile(0.5),
         theirs.quantile(0.5),
@@ -80,11 +83,36 @@ pub fn row(work: &str, unit: &str, ours: &Series, peer: &str, theirs: &Series, t
     ]
     .map(three_digits);
     println!(
-        "| {work} | {ours} {unit} | {peer} | {theirs} {unit} | {ratio} ({low} to {high}) | {target} | {is_met} |"
+        "| {work} | {ours} {unit} | {peer} | {theirs} {unit} | {ratio} ({low} to {high}) | {verdict} |"
     );
 }
 
+/// Prints a figure that has no peer.
+pub fn lone_row(work: &str, unit: &str, ours: f64, target: Target) {
+    let verdict = target.cells(unit, ours, f64::NAN);
+    println!("| {work} | {} {unit} | | | | {verdict} |", three_digits(ours));
+}
+
+/// Prints the head of a table that has a column for each contender.
+pub fn head_of_columns(contenders: &[&str]) {
+    println!("| work | {} | target | met |", contenders.join(" | "));
+    println!("|{}", "---|".repeat(contenders.len() + 3));
+}
+
+/// Prints a figure for each contender, or a dash for NaN. Ours is the first, and its peer the second.
+pub fn row_of_columns(work: &str, unit: &str, figures: &[f64], target: Target) {
+    let cell = |&figure: &f64| {
+        if figure.is_nan() { "–".into() } else { format!("{} {unit}", three_digits(figure)) }
+    };
+    let cells: Vec<String> = figures.iter().map(cell).collect();
+    let verdict = target.cells(unit, figures[0], figures[0] / figures[1]);
+    println!("| {work} | {} | {verdict} |", cells.join(" | "));
+}
+
 fn three_digits(figure: f64) -> String {
+    if figure == 0.0 {
+        return "0".into();
+    }
     let decimals = (2.0 - figure.abs().max(1e-6).log10().floor()).max(0.0) as usize;
     format!("{figure:.decimals$}")
 }

@@ -1,5 +1,7 @@
 //! Times tower-weir and its peers. Arguments pick the groups to run; with none it runs them all.
+//! `overload` includes `overload-wrk`.
 
+mod busy_server;
 mod decisions;
 mod layers;
 mod overload;
@@ -8,10 +10,11 @@ mod redis;
 mod redis_server;
 mod server;
 mod set_ups;
+mod wrk;
 
 use std::process::ExitCode;
 
-const GROUPS: [(&str, fn()); 7] = [
+const GROUPS: [(&str, fn()); 8] = [
     ("decisions", decisions::rates),
     ("set-ups", set_ups::run),
     ("layers", layers::run),
@@ -19,6 +22,7 @@ const GROUPS: [(&str, fn()); 7] = [
     ("redis", redis::run),
     ("server", server::run),
     ("overload", overload::run),
+    ("overload-wrk", busy_server::run),
 ];
 
 fn main() -> ExitCode {
@@ -30,7 +34,8 @@ fn main() -> ExitCode {
     }
     tower_weir_benches::table::head();
     for (name, run) in GROUPS {
-        if chosen.is_empty() || chosen.iter().any(|chosen| chosen == name) {
+        let is_chosen = |chosen: &String| chosen == name || format!("{chosen}-wrk") == name;
+        if chosen.is_empty() || chosen.iter().any(is_chosen) {
             run();
         }
     }

@@ -21,10 +21,7 @@ use tower_weir_benches::{
     table::{Series, Target, interleave, row},
 };
 
-use crate::{
-    layers::{added, admitting},
-    server,
-};
+use crate::layers::{added, admitting};
 
 const SPIN: Duration = Duration::from_millis(5);
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -41,8 +38,6 @@ pub fn run() {
         let ours = admitting((layer_fn(PastAYield), ours));
         added(&work, ours, "tower-acc", theirs(), Target::OursAtMost(1_000.0));
     }
-    let app = server::hello().layer(ConcurrencyLayer::adaptive());
-    server::beside_a_bare_one("an axum server under wrk, adaptive", app, Target::None);
 
     for (note, has_tenants) in [("", false), (", each a tenant", true)] {
         let [many, fewer] = interleave(
