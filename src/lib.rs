@@ -133,6 +133,7 @@ mod manual {
         redis = "../docs/redis.md",
         redis_format = "../docs/redis-format.md",
         responses = "../docs/responses.md",
+        scenes = "../docs/scenes.md",
         seckill = "../docs/seckill.md",
     );
 }

@@ -12,7 +12,10 @@ use pin_project_lite::pin_project;
 use tower::{BoxError, Service};
 use tower_layer::Layer;
 
-use super::held::{Held, Release, let_readiness_go, yield_once};
+use super::{
+    held::{Held, Release, let_readiness_go},
+    yields::{Yields, yield_once},
+};
 use crate::{
     algorithm::{Patience, adaptive::Ending},
     key::Key,
@@ -57,8 +60,8 @@ impl ConcurrencyLimiter {
     /// A layer over a service of any request type, where each request holds a slot of `key` until
     /// its response is ready. A refused request fails with its [`Refusal`] as a boxed error.
     ///
-    /// An adaptive limit leaves errors out, and takes a request that is dropped for a sign of
-    /// overload. So put a timeout outside this layer.
+    /// An adaptive limit leaves errors out, but notices when requests are dropped and none is
+    /// served well. So put a timeout outside this layer.
     pub fn layer<Request, K: Into<Key>>(
         &self,
         key: impl Fn(&Request) -> K + Send + Sync + 'static,
@@ -81,6 +84,8 @@ pub struct AnyRequestLayer<Request> {
     limiter: Limiter,
     key: Arc<dyn Fn(&Request) -> Key + Send + Sync>,
     longest_wait: Option<Duration>,
+    /// For an adaptive limit.
+    yields: Option<Arc<Yields>>,
 }
 
 impl<Request> AnyRequestLayer<Request> {
@@ -88,7 +93,14 @@ impl<Request> AnyRequestLayer<Request> {
         limiter: Limiter,
         key: impl Fn(&Request) -> K + Send + Sync + 'static,
     ) -> Self {
-        Self { limiter, key: Arc::new(move |request| key(request).into()), longest_wait: None }
+        let yields =
+            matches!(&limiter, Limiter::Concurrency(it) if it.is_adaptive()).then(Arc::default);
+        Self {
+            limiter,
+            key: Arc::new(move |request| key(request).into()),
+            longest_wait: None,
+            yields,
+        }
     }
 
     /// Makes a request wait, with no deadline.
@@ -166,8 +178,10 @@ where
             }
             Err(decision) => Stage::Waiting { held: Held::new(&mut self.inner, request, decision) },
         };
-        let yields = matches!(&self.layer.limiter, Limiter::Concurrency(it) if it.is_adaptive());
-        AnyRequestFuture { stage, yields }
+        let yields = self.layer.yields.clone();
+        let owes_yield =
+            !matches!(stage, Stage::Refused { .. }) && yields.as_deref().is_some_and(Yields::take);
+        AnyRequestFuture { stage, yields, owes_yield }
     }
 }
 
@@ -181,7 +195,8 @@ pin_project! {
     {
         #[pin]
         stage: Stage<S, Request>,
-        yields: bool,
+        yields: Option<Arc<Yields>>,
+        owes_yield: bool,
     }
 }
 
@@ -216,9 +231,10 @@ where
         loop {
             let next = match stage.as_mut().project() {
                 StageProjection::Calling { future, permit } => {
-                    if mem::take(this.yields) {
+                    if mem::take(this.owes_yield) {
                         return yield_once(cx);
                     }
+                    let _timed = this.yields.as_deref().map(Yields::stopwatch);
                     let result = ready!(future.poll(cx));
                     permit.mark(if result.is_ok() { Ending::Success } else { Ending::Ignored });
                     *permit = Permit::UNCOUNTED;
@@ -244,7 +260,12 @@ where
 // By hand, since deriving would ask the same of `Request`.
 impl<Request> Clone for AnyRequestLayer<Request> {
     fn clone(&self) -> Self {
-        Self { limiter: self.limiter.clone(), key: Arc::clone(&self.key), ..*self }
+        Self {
+            limiter: self.limiter.clone(),
+            key: Arc::clone(&self.key),
+            yields: self.yields.clone(),
+            ..*self
+        }
     }
 }
 

@@ -12,8 +12,9 @@ use tower::Service;
 
 use super::{
     body::ResponseBody,
-    held::{Held, Release, let_readiness_go, yield_once},
+    held::{Held, Release, let_readiness_go},
     responder::Answer,
+    yields::{Stopwatch, yield_once},
 };
 use crate::limiter::BoxFuture;
 
@@ -26,6 +27,12 @@ pub(super) trait Pass: Sized {
     #[inline(always)]
     fn yields(&mut self) -> bool {
         false
+    }
+
+    /// It runs while the service's future is polled.
+    #[inline(always)]
+    fn stopwatch(&self) -> Option<Stopwatch<'_>> {
+        None
     }
 
     /// The service has given an error in place of a response.
@@ -86,7 +93,10 @@ where
         if pass.yields() {
             return yield_once(cx);
         }
-        let result = ready!(future.poll(cx));
+        let result = {
+            let _timed = pass.stopwatch();
+            ready!(future.poll(cx))
+        };
         let pass = mem::replace(pass, P::EMPTY);
         Poll::Ready(match result {
             Ok(response) => Ok(pass.finish(response)),

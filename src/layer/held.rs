@@ -2,7 +2,6 @@
 
 use std::{
     mem,
-    pin::pin,
     task::{Context, Poll, ready},
 };
 
@@ -62,12 +61,4 @@ impl<S, Cargo, Admitted, Refused> Held<S, Cargo, Admitted, Refused> {
 pub(super) fn let_readiness_go<S: Clone>(ready: &mut S) {
     let unready = ready.clone();
     drop(mem::replace(ready, unready));
-}
-
-/// Has the task polled again once the runtime has looked for new requests. Handlers that never
-/// yield make those queue inside tokio, where an adaptive limit would not see them.
-pub(super) fn yield_once<T>(cx: &mut Context<'_>) -> Poll<T> {
-    // Its first poll arranges the wake-up, and its second would only end.
-    let _ = pin!(tokio::task::yield_now()).poll(cx);
-    Poll::Pending
 }

@@ -15,3 +15,4 @@ mod responder;
 pub(crate) mod selector;
 mod service;
 mod warnings;
+mod yields;

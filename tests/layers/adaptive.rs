@@ -1,6 +1,6 @@
 //! What an adaptive limit takes notice of, and what it reports. `tests/overload` has whole scenes.
 
-use std::{convert::Infallible, time::Duration};
+use std::{convert::Infallible, pin::pin, sync::Arc, thread, time::Duration};
 
 use axum::{
     Extension, Router,
@@ -9,16 +9,16 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use futures_util::future::join_all;
-use http::StatusCode;
+use futures_util::{FutureExt, StreamExt, future::join_all, stream::FuturesUnordered};
+use http::{StatusCode, response::Parts};
 use metrics::set_default_local_recorder;
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::{
     sync::Semaphore,
     time::{Instant, sleep, timeout},
 };
-use tower::{BoxError, Layer, ServiceExt, service_fn};
-use tower_weir::{ConcurrencyLayer, ConcurrencyLimiter, Ending, Key, Priority, SharedPermit};
+use tower::{BoxError, Layer, Service, ServiceExt, service_fn};
+use tower_weir::{ConcurrencyLayer, ConcurrencyLimiter, Ending, Head, Key, Priority, SharedPermit};
 
 use crate::{
     remote::Remote,
@@ -107,19 +107,41 @@ async fn a_client_that_hangs_up_late_does_not_lower_it_while_others_are_served_w
 }
 
 #[tokio::test(start_paused = true)]
-async fn hang_ups_lower_it_once_the_others_take_half_as_long_again() {
-    for (path, lowers) in [("/200/70", false), ("/200/90", true)] {
+async fn nothing_that_one_client_does_lowers_it_while_the_others_are_served_well() {
+    // The last two get slower with each request, as a queue would.
+    let tricks: [(fn(u64) -> String, u64); 5] = [
+        (|_| "/503/1".into(), 1_000),
+        (|_| "/504/300".into(), 1_000),
+        (|turn| format!("/200/{}", [400, 5_000][turn as usize / 500 % 2]), 450),
+        (|turn| format!("/200/{}", 50 + turn), 60_000),
+        (|turn| format!("/200/{}", 50 + turn), 700),
+    ];
+    for (number, (path, patience)) in tricks.into_iter().enumerate() {
         let limiter = adaptive();
         let app = routes().layer(ConcurrencyLayer::global(&limiter));
         load(10, 100, || send(&app, to("/200/50"))).await;
-        let hang_ups = load(20, 5, || timeout(ms(100), send(&app, to("/200/5000"))));
-        // Out of step, so that some are always being served.
-        let others = (0..5).map(async |caller| {
-            sleep(ms(15 * caller)).await;
-            load(1, 10, || send(&app, to(path))).await;
+        let trickster = (0..3_000).map(async |turn| {
+            sleep(ms(5 * turn)).await;
+            let _ = timeout(ms(patience), send(&app, to(&path(turn)))).await;
         });
-        tokio::join!(join_all(others), hang_ups);
-        assert_eq!(limiter.limit().await.unwrap() < FIRST_LIMIT, lowers, "{path}");
+        let others = load(10, 300, async || {
+            assert_eq!(send(&app, to("/200/50")).await.status, 200, "trick {number}");
+            assert!(limiter.limit().await.unwrap() >= FIRST_LIMIT, "trick {number}");
+        });
+        tokio::join!(FuturesUnordered::from_iter(trickster).count(), others);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_the_user_calls_an_overload_lowers_it_though_the_others_are_served_well() {
+    for (classified, lowers) in [(None, false), (Some(Ending::Overload), true)] {
+        let limiter = adaptive();
+        let classify = move |response: &Parts| classified.filter(|_| response.status == 503);
+        let app = routes().layer(ConcurrencyLayer::global(&limiter).classify(classify));
+        let [served, failed] = ["/200/50", "/503/50"].map(|path| (path, &app));
+        join_all([served, failed].map(|(path, app)| load(5, 20, move || send(app, to(path)))))
+            .await;
+        assert_eq!(limiter.limit().await.unwrap() < FIRST_LIMIT, lowers);
     }
 }
 
@@ -131,7 +153,8 @@ async fn a_queue_that_soon_drains_is_no_overload() {
         load(45, 1, || send(&app, to("/200/50"))).await;
     }
     let moves = Vec::from_iter(log.take().into_iter().filter(|line| line.contains("moved")));
-    assert!(moves.iter().all(|line| line.contains("why=\"room\"")), "{moves:?}");
+    let is_up = |line: &String| line.contains("why=\"room\"") || line.contains("why=\"growth\"");
+    assert!(moves.iter().all(is_up), "{moves:?}");
     assert!(limiter.limit().await.unwrap() > 45);
 }
 
@@ -164,23 +187,61 @@ async fn a_slot_is_held_until_the_head_unless_the_handler_keeps_it() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_request_waits_for_two_latencies_or_100_ms_unless_told() {
+async fn a_request_waits_for_32_latencies_or_a_second_and_in_a_fixed_short_queue_for_two() {
+    let fixed =
+        || ConcurrencyLayer::global(ConcurrencyLimiter::builder("one", 1).short_queue().build());
     for (layer, usual, wait) in [
-        (one_slot(), "/200/10", 100),
-        (one_slot(), "/200/400", 800),
+        (one_slot(), "/200/10", 1_000),
+        (one_slot(), "/200/600", 6_400),
         (one_slot().wait_up_to(ms(3_000)), "/200/10", 3_000),
         (one_slot().wait_up_to(ms(0)), "/200/10", 0),
-        (
-            ConcurrencyLayer::global(ConcurrencyLimiter::builder("one", 1).short_queue().build()),
-            "/200/400",
-            800,
-        ),
+        (fixed(), "/200/10", 100),
+        (fixed(), "/200/400", 800),
     ] {
         let app = routes().layer(layer);
         send(&app, to(usual)).await;
-        let (_, waiter) = tokio::join!(biased; send(&app, to("/200/9000")), send(&app, to(usual)));
+        let (_, waiter) = tokio::join!(biased; send(&app, to("/200/90000")), send(&app, to(usual)));
         assert_eq!((waiter.status, waiter.took), (503, ms(wait)));
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn in_a_flood_the_wait_is_short() {
+    let workers = Arc::new(Semaphore::new(4));
+    let work = async move || {
+        let _worker = workers.acquire().await;
+        sleep(ms(10)).await;
+    };
+    let app = Router::new().route("/", get(work)).layer(ConcurrencyLayer::adaptive());
+    let visits = (0..10_000).map(async |turn| {
+        sleep(ms(turn)).await;
+        (turn, send(&app, to("/")).await)
+    });
+    let answers: Vec<_> = FuturesUnordered::from_iter(visits).collect().await;
+    let refused = answers.iter().filter(|(turn, answer)| *turn >= 5_000 && answer.status == 503);
+    let waits = Vec::from_iter(refused.map(|(_, answer)| answer.took));
+    assert!((2_900..3_200).contains(&waits.len()), "{}", waits.len());
+    assert!(waits.iter().all(|wait| *wait == ms(100)), "{waits:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_limit_of_a_request_leaves_the_level_alone() {
+    let limiter = adaptive();
+    let own_limit = |req: &mut Head| req.uri.query().map(|limit| limit.parse().unwrap());
+    let app = routes().layer(ConcurrencyLayer::global(&limiter).limit(own_limit));
+    // A hundred are in flight, so of the requests with a limit only those with 500 get in.
+    let visits = (0..10_000).map(async |turn| {
+        sleep(ms(turn)).await;
+        let (query, status) = match turn % 200 {
+            99 => ("?500", 200),
+            199 => ("?5", 503),
+            _ => ("", 200),
+        };
+        let answer = send(&app, to(&format!("/200/100{query}"))).await;
+        assert!(answer.status == status || turn > 9_800, "request {turn}");
+    });
+    FuturesUnordered::from_iter(visits).count().await;
+    assert!(limiter.limit().await.unwrap() > 100);
 }
 
 #[tokio::test(start_paused = true)]
@@ -327,6 +388,26 @@ async fn requests_that_are_ready_take_their_slots_before_a_handler_that_never_yi
     assert_eq!(statuses, [200, 503, 503]);
 }
 
+#[tokio::test]
+async fn only_handlers_that_compute_for_long_go_on_paying_for_that() {
+    for (computes, yields) in [(Duration::ZERO, false), (Duration::from_micros(200), true)] {
+        let handler = service_fn(move |_: Request| async move {
+            thread::sleep(computes);
+            Ok::<_, Infallible>(Response::new(Body::empty()))
+        });
+        let mut service = ConcurrencyLayer::adaptive().layer(handler);
+        let mut yielded = 0;
+        for _ in 0..2_000 {
+            let mut response = pin!(service.call(empty(to("/"))));
+            if response.as_mut().now_or_never().is_none() {
+                yielded += 1;
+                response.await.unwrap();
+            }
+        }
+        assert_eq!(yielded == 2_000, yields, "{yielded}");
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_dry_run_learns_and_reports_but_refuses_and_delays_nobody() {
     let (limiter, log) =
@@ -356,5 +437,5 @@ async fn it_reports_its_limit_its_baseline_and_why_it_moved() {
         assert!(scrape.contains(line), "{line} is not in {scrape}");
     }
     let first = log.take().into_iter().find(|line| line.contains("the limit moved")).unwrap();
-    assert!(first.contains("limiter=\"shield\" from=32 to=64 why=\"growth\" baseline="), "{first}");
+    assert!(first.contains("limiter=\"shield\" from=32 to=64 why=\"growth\" latency="), "{first}");
 }

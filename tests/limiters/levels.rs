@@ -1,6 +1,6 @@
-//! Each move of an adaptive limit, over a service with no chance in it. `tests/overload` has noisy ones.
+//! The moves of an adaptive limit for direct callers, over a service with no chance in it. `tests/overload` has noisy ones.
 
-use std::{collections::VecDeque, mem, time::Duration};
+use std::{collections::VecDeque, iter, mem, time::Duration};
 
 use tower_weir::{
     ConcurrencyLimiter, ConcurrencyLimiterBuilder, Ending, Key, LocalBackend, ManualClock, Permit,
@@ -101,53 +101,54 @@ fn one_lost_in(so_many: usize) -> impl Fn(usize) -> Ending {
 }
 
 #[test]
-fn in_a_flood_it_settles_a_fifth_above_the_workers_within_fifteen_steps() {
+fn in_a_flood_it_settles_a_fifth_above_the_workers_within_thirty_rounds() {
     for workers in [1, 5, 10, 25, 40, 100, 200] {
         let mut service = Service::new(workers, FLOOD);
-        service.serve(15 * (2 * workers).max(100));
-        assert_at_level(&service.serve(3_000), workers);
+        service.serve(30 * workers.max(100));
+        assert_at_level(&service.serve(6_000), workers);
     }
 }
 
 #[test]
-fn it_doubles_while_latency_holds_and_then_goes_straight_to_the_knee() {
+fn it_doubles_while_answers_stay_as_quick() {
     let limits = Service::new(200, FLOOD).serve(5_000);
-    assert_eq!(moves(&limits)[..5], [32, 64, 128, 256, 512]);
-    assert!(moves(&limits)[5..].iter().all(|limit| (240..300).contains(limit)));
+    assert_eq!(moves(&limits)[..4], [32, 64, 128, 256]);
     assert!(limits.iter().position(|limit| *limit == 256).unwrap() < 500, "it is quick");
 }
 
 #[test]
 fn a_doubling_that_gains_nothing_is_undone_and_it_dips_until_throughput_falls() {
-    assert_eq!(moves(&Service::new(5, FLOOD).serve(1_000)), [32, 64, 21, 9, 4, 7]);
+    assert_eq!(moves(&Service::new(5, FLOOD).serve(1_000))[..8], [32, 64, 21, 14, 9, 6, 4, 7]);
 }
 
 #[test]
-fn at_its_level_it_dips_by_a_third_once_in_thirty_steps_of_a_hundred_answers() {
-    let stretches = stretches(&Service::settled(25, FLOOD).serve(10_000));
+fn at_its_level_it_dips_by_a_third_once_in_thirty_rounds_of_a_hundred_answers() {
+    let limits = Service::settled(25, FLOOD).serve(12_000);
+    // It is between 30 and 31.
+    let stretches = stretches(&Vec::from_iter(limits.iter().map(|limit| *limit.min(&30))));
     let whole = &stretches[1..stretches.len() - 1];
     assert!(whole.len() >= 4);
     for stretch in whole {
-        assert!(matches!(stretch, (20, 100..200) | (31, 3_000..3_200)), "{stretches:?}");
+        assert!(matches!(stretch, (20, 100..200) | (30, 3_100..3_900)), "{stretches:?}");
     }
 }
 
 #[test]
 fn it_finds_the_new_level_when_the_service_changes() {
     for (workers, latency, within) in [
-        (50, 300, 700),
+        (50, 300, 1_800),
         (50, 120, 3_400),
-        (50, 30, 700),
+        (50, 30, 5_700),
         (45, 100, 500),
-        (56, 100, 300),
+        (56, 100, 400),
         (15, 100, 1_000),
-        (150, 100, 4_400),
-        (200, 400, 1_600),
+        (150, 100, 2_300),
+        (200, 400, 6_100),
     ] {
         let mut service = Service::settled(50, FLOOD);
         (service.workers, service.latency) = (workers, ms(latency));
         service.serve(within);
-        assert_at_level(&service.serve(2_000), workers);
+        assert_at_level(&service.serve(6_000), workers);
     }
 }
 
@@ -155,7 +156,7 @@ fn it_finds_the_new_level_when_the_service_changes() {
 fn when_workers_are_added_it_soon_goes_back_to_doubling() {
     let mut service = Service::settled(50, FLOOD);
     service.workers = 150;
-    service.serve(450);
+    service.serve(600);
     assert!(service.limit() >= 150, "{}", service.limit());
 }
 
@@ -164,7 +165,7 @@ fn at_either_bound_it_rests_and_still_follows_the_service() {
     let bounded = |workers| {
         let builder = ConcurrencyLimiter::adaptive("shield").between(20, 90);
         let mut service = Service::behind(builder, workers, FLOOD);
-        service.serve(600);
+        service.serve(2_000);
         service
     };
     // What it takes for the knee is then the lower bound.
@@ -179,50 +180,32 @@ fn at_either_bound_it_rests_and_still_follows_the_service() {
 }
 
 #[test]
-fn with_no_overload_it_stays_half_above_the_load_and_never_falls() {
-    let mut service = Service::new(100, 30);
-    assert_eq!(moves(&service.serve(1_000)), [32, 47]);
-    for (callers, latency, limit) in [(5, 100, 47), (40, 100, 62), (40, 900, 62), (40, 10, 62)] {
+fn with_no_overload_it_makes_room_and_takes_it_back() {
+    let mut service = Service::new(1_000, 10);
+    for (callers, latency, limits) in [
+        (10, 100, 32..=32),
+        (300, 100, 300..=600),
+        (300, 900, 300..=600),
+        (40, 10, 80..=80),
+        (5, 100, 32..=32),
+    ] {
         (service.callers, service.latency) = (callers, ms(latency));
-        assert!(moves(&service.serve(1_000)).is_sorted());
-        assert_eq!(service.limit(), limit);
+        service.serve(3_000);
+        assert!(limits.contains(&service.limit()), "{callers} callers: {}", service.limit());
     }
 }
 
 #[test]
-fn a_few_refusals_are_no_overload() {
-    for (one_in, next) in [(10, 50), (5, 64)] {
-        let mut service = Service::new(100, 32);
-        for answer in 0..100 {
-            service.callers = 32 + usize::from(answer % one_in == 0);
-            service.serve(1);
-        }
-        assert_eq!(service.limit(), next, "one refusal to {one_in} answers");
+fn an_overload_is_over_as_soon_as_fewer_come() {
+    for (callers, is_over) in [(3, true), (10, false)] {
+        let mut service = Service::settled(10, FLOOD);
+        service.callers = callers;
+        service.serve(60);
+        // Only with no overload known does it double within a latency or two.
+        (service.workers, service.callers) = (100, FLOOD);
+        service.serve(35);
+        assert_eq!(service.limit() > 20, is_over, "{callers} callers: {}", service.limit());
     }
-}
-
-#[test]
-fn a_step_takes_more_answers_the_more_their_latencies_vary() {
-    for (latencies, answers) in
-        [(&[100][..], 20..25), (&[1, 199], 65..75), (&[1, 1, 1, 1, 496], 270..290)]
-    {
-        let mut service = Service::settled(50, FLOOD);
-        service.limits(500, one_lost_in(1));
-        let mut next_limit = |latency: &u64| {
-            service.latency = ms(*latency);
-            service.serve(1)[0]
-        };
-        let step =
-            latencies.iter().cycle().take(1_000).take_while(|it| next_limit(it) == 1).count();
-        assert!(answers.contains(&step), "{latencies:?}: {step}");
-    }
-}
-
-#[test]
-fn a_dip_goes_most_of_the_way_to_a_knee_that_it_can_foresee() {
-    let mut service = Service::settled(30, 30);
-    (service.workers, service.callers) = (8, FLOOD);
-    assert_eq!(moves(&service.serve(1_000))[..4], [47, 71, 46, 12]);
 }
 
 #[test]
@@ -230,19 +213,44 @@ fn it_makes_no_room_for_a_queue_that_builds_up_slowly() {
     let mut service = Service::settled(10, 10);
     for callers in 10..60 {
         service.callers = callers;
-        assert!(service.serve(60).iter().all(|limit| *limit <= 48), "at {callers}");
+        assert!(service.serve(60).iter().all(|limit| *limit <= 64), "at {callers}");
     }
     service.serve(500);
     assert_at_level(&service.serve(2_000), 10);
 }
 
+/// As many as it gives at once.
+fn take_all(limiter: &ConcurrencyLimiter) -> Vec<Permit> {
+    iter::from_fn(|| at_once(limiter.try_acquire(Key::SHARED)).ok()).collect()
+}
+
 #[test]
-fn after_a_long_calm_one_slow_step_is_taken_for_a_burst_and_two_are_not() {
-    for (calm, expected) in [(100, &[47, 31][..]), (3_000, &[47, 71, 46])] {
-        let mut service = Service::new(30, 30);
-        service.serve(calm);
-        (service.workers, service.callers) = (3, FLOOD);
-        assert_eq!(moves(&service.serve(1_000))[..expected.len()], *expected);
+fn holders_that_are_overtaken_stop_counting_but_not_towards_the_upper_bound() {
+    let mut service =
+        Service::behind(ConcurrencyLimiter::adaptive("shield").between(1, 100), 50, 1);
+    let mut polls = Vec::new();
+    for free in [32, 32, 32, 7, 1] {
+        service.serve(100);
+        assert_eq!(service.limit(), 32);
+        let mut more = take_all(&service.limiter);
+        assert_eq!(more.len(), free);
+        // One is left for the quick requests.
+        more.pop();
+        polls.extend(more);
+    }
+}
+
+#[test]
+fn while_nothing_is_answered_it_grows_only_so_far() {
+    for (most, held) in [(1_000_000, 4_096), (500, 500)] {
+        let service =
+            Service::behind(ConcurrencyLimiter::adaptive("shield").between(1, most), 1, 1);
+        let mut hung = Vec::new();
+        for _ in 0..100 {
+            hung.extend(take_all(&service.limiter));
+            service.clock.advance(ms(1_000));
+        }
+        assert_eq!(hung.len(), held);
     }
 }
 
@@ -278,8 +286,8 @@ fn those_that_an_earlier_limit_let_in_do_not_halve_it_again() {
 fn after_everything_was_lost_it_doubles_its_way_back() {
     let mut service = Service::settled(50, FLOOD);
     let down = moves(&service.limits(500, one_lost_in(1)));
-    assert_eq!(down[1..], [31, 16, 8, 4, 2, 1]);
-    assert_eq!(moves(&service.serve(250)), [1, 2, 4, 8, 16, 32, 64]);
+    assert_eq!(down[1..], [29, 15, 7, 4, 2, 1]);
+    assert_eq!(moves(&service.serve(250))[..7], [1, 2, 4, 8, 16, 32, 64]);
     service.serve(1_300);
     assert_at_level(&service.serve(2_000), 50);
 }

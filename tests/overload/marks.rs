@@ -16,6 +16,8 @@ pub enum Bound {
     /// Of the attempts: at most, and at least.
     Refused(f64),
     Served(f64),
+    /// Those that were refused or too late: at most.
+    Lost(f64),
     /// The share of the workers' time that went into those answers: at least this.
     Work(f64),
 }
@@ -26,6 +28,32 @@ pub struct Mark {
     /// `None` is all of them.
     pub crowd: Option<usize>,
     pub bound: Bound,
+}
+
+pub struct Trial {
+    pub name: &'static str,
+    pub scene: Scene,
+    pub marks: Vec<Mark>,
+}
+
+pub fn trial(name: &'static str, scene: Scene) -> Trial {
+    Trial { name, scene, marks: Vec::new() }
+}
+
+impl Trial {
+    pub fn judged<const N: usize>(self, seconds: Range<usize>, bounds: [Bound; N]) -> Self {
+        self.judged_for(None, seconds, bounds)
+    }
+
+    pub fn judged_for<const N: usize>(
+        mut self,
+        crowd: Option<usize>,
+        seconds: Range<usize>,
+        bounds: [Bound; N],
+    ) -> Self {
+        self.marks.extend(bounds.map(|bound| Mark { seconds: seconds.clone(), crowd, bound }));
+        self
+    }
 }
 
 impl Mark {
@@ -46,6 +74,7 @@ impl Mark {
             }
             Bound::Refused(most) => at_most(sum(|it| it.refused) / attempts, most),
             Bound::Served(least) => at_least(served / attempts, least),
+            Bound::Lost(most) => at_most((attempts - served) / attempts.max(1.0), most),
             Bound::Work(least) => {
                 at_least(sum(|it| it.work) / length / scene.workers_at(start), least)
             }
@@ -60,6 +89,7 @@ impl fmt::Display for Mark {
             Bound::Latency(most) => write!(f, "latency ≤ {most}"),
             Bound::Refused(most) => write!(f, "refused ≤ {most}"),
             Bound::Served(least) => write!(f, "served ≥ {least}"),
+            Bound::Lost(most) => write!(f, "lost ≤ {most}"),
             Bound::Work(least) => write!(f, "work ≥ {least}"),
         }?;
         self.crowd.map_or(Ok(()), |crowd| write!(f, ", crowd {}", crowd + 1))

@@ -1,15 +1,13 @@
 //! The scenes that one set-up has to get through. A load is a multiple of what the workers can do.
 
-use std::ops::Range;
-
 use tower_weir::{ConcurrencyLayer, Priority};
 
 use crate::{
     marks::{
         Bound::{self, Goodput, Latency, Refused, Served, Work},
-        Mark,
+        Trial, trial,
     },
-    scene::{Crowd, Scene, always, crowd},
+    scene::{Crowd, Route, Scene, always, crowd},
 };
 
 const AT_ITS_BEST: [Bound; 2] = [Goodput(0.95), Latency(2.0)];
@@ -22,32 +20,6 @@ pub fn with_priorities_and_tenants(layer: ConcurrencyLayer) -> ConcurrencyLayer 
             |req| if req.headers.contains_key("paid") { Priority::High } else { Priority::Normal },
         )
         .fair_by(|req| req.header("tenant"))
-}
-
-pub struct Trial {
-    pub name: &'static str,
-    pub scene: Scene,
-    pub marks: Vec<Mark>,
-}
-
-fn trial(name: &'static str, scene: Scene) -> Trial {
-    Trial { name, scene, marks: Vec::new() }
-}
-
-impl Trial {
-    fn judged<const N: usize>(self, seconds: Range<usize>, bounds: [Bound; N]) -> Self {
-        self.judged_for(None, seconds, bounds)
-    }
-
-    fn judged_for<const N: usize>(
-        mut self,
-        crowd: Option<usize>,
-        seconds: Range<usize>,
-        bounds: [Bound; N],
-    ) -> Self {
-        self.marks.extend(bounds.map(|bound| Mark { seconds: seconds.clone(), crowd, bound }));
-        self
-    }
 }
 
 fn steady(seconds: usize, workers: f64, service: f64, load: f64) -> Scene {
@@ -113,7 +85,7 @@ pub fn shares() -> Vec<Trial> {
     let classes = vec![paid, crowd(always(192.0).then(20.0, 2_304.0))];
     let tenant = |name, arrivals, weight| Crowd {
         header: Some(("tenant", name)),
-        weight,
+        route: Route::Job(weight),
         ..crowd(always(arrivals))
     };
     let tenants = vec![

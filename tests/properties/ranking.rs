@@ -212,7 +212,9 @@ fn no_latency_takes_an_adaptive_limit_past_its_bounds() {
             assert!(bounds.contains(&limit), "seed {seed}: {limit} is outside {bounds:?}");
             let held = holders.len();
             holders.extend((0..=limit).flat_map(|_| at_once(limiter.try_acquire("k"))));
-            assert_eq!(holders.len(), limit.max(held), "seed {seed}");
+            // There may be more, for holders that linger or since the limit has just grown.
+            let may_hold = limit.max(held)..=*bounds.end();
+            assert!(may_hold.contains(&holders.len()), "seed {seed}: {} hold", holders.len());
             // From nothing at all to years, and now and then backwards.
             let step = Duration::from_nanos(rng.u64(..1 << scale));
             clock.set(if rng.u8(..30) == 0 {

@@ -3,6 +3,7 @@
 
 mod scene;
 mod simulation;
+mod visitors;
 mod workers;
 
 use std::{ops::RangeInclusive, time::Duration};

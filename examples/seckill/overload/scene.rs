@@ -23,18 +23,34 @@ impl Steps {
     }
 }
 
-/// Clients who arrive at random, and do not slow down.
+/// Clients who all ask for the same.
 #[derive(Clone)]
 pub struct Crowd {
-    /// For each second.
+    /// How many come in a second. They come at random, and do not slow down.
     pub arrivals: Steps,
+    /// How many of them come together, if they do.
+    pub clump: Option<f64>,
+    /// How many others ask again as soon as they have an answer, or two seconds after a refusal.
+    pub regulars: Steps,
     pub header: Option<(&'static str, &'static str)>,
-    /// How many times the usual service time its jobs take.
-    pub weight: f64,
+    pub route: Route,
+    /// In place of the scene's.
+    pub patience: Option<f64>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Route {
+    /// Takes a worker, for so many times the usual service time.
+    Job(f64),
+    /// Takes so many seconds and no worker, like a long poll, an upload or a cache.
+    Pause(f64),
+    /// Answers 503 at once.
+    Unavailable,
 }
 
 pub fn crowd(arrivals: Steps) -> Crowd {
-    Crowd { arrivals, header: None, weight: 1.0 }
+    let (regulars, route) = (Steps::default(), Route::Job(1.0));
+    Crowd { arrivals, clump: None, regulars, header: None, route, patience: None }
 }
 
 /// Workers take jobs in order, and finish a job even if its client has gone.
@@ -58,7 +74,7 @@ pub struct Scene {
     pub hanging: Steps,
     pub failing: Steps,
     pub streaming: Steps,
-    /// Multiplies the workers and the arrivals.
+    /// Multiplies the workers, the clients and their clumps.
     pub size: f64,
     /// How long one of the scene's seconds is on the limiter's clock.
     pub pace: f64,

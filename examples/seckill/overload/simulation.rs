@@ -26,6 +26,7 @@ use tower::{Layer, Service};
 
 use super::{
     scene::Scene,
+    visitors::Visitors,
     workers::{Counter, Job, Workers},
 };
 
@@ -67,6 +68,7 @@ where
             service: layer.layer(counter.clone()),
             counter,
             workers: Workers::new(scene, rng.fork()),
+            visitors: scene.crowds.iter().map(|it| Visitors::new(scene, it, &mut rng)).collect(),
             rng,
             now: 0.0,
             clients: VecDeque::new(),
@@ -84,6 +86,7 @@ struct Stage<'a, S: Service<Request<Rc<Job>>>> {
     service: S,
     counter: Counter,
     workers: Workers<'a>,
+    visitors: Vec<Visitors<'a>>,
     rng: Rng,
     now: f64,
     /// In the order that they came, after the first `gone`. Those who have an answer are `None`.
@@ -95,12 +98,18 @@ struct Stage<'a, S: Service<Request<Rc<Job>>>> {
 }
 
 struct Client<F> {
-    crowd: usize,
+    visit: Visit,
     came: f64,
-    attempt: u32,
     job: Rc<Job>,
     response: Pin<Box<F>>,
     waker: Waker,
+}
+
+#[derive(Clone, Copy)]
+struct Visit {
+    crowd: usize,
+    attempt: u32,
+    is_regular: bool,
 }
 
 struct Alarm(usize, Arc<Mutex<Vec<usize>>>);
@@ -117,17 +126,14 @@ where
 {
     async fn run(mut self, limit: Box<dyn Fn() -> Option<usize>>) -> Outcome {
         let Scene { seconds, patience, pace, .. } = *self.scene;
-        let mut arrivals: Vec<_> =
-            (0..self.tallies.len()).map(|it| self.next_arrival(it)).collect();
         let (mut limits, mut clock, mut timers_ran) = (Vec::new(), Duration::ZERO, 0.0);
         let timer_step = self.scene.service.at(0.0).max(patience / 20.0) / 10.0;
         while self.now < seconds as f64 + patience {
             while self.clients.pop_front_if(|client| client.is_none()).is_some() {
                 self.gone += 1;
             }
-            let gives_up = self.clients.front().and_then(|it| Some(it.as_ref()?.came + patience));
             let (job_ends, timers_run) = (self.workers.next_end(), timers_ran + timer_step);
-            let times = arrivals.iter().copied().chain(gives_up);
+            let times = self.visitors.iter().map(Visitors::next_event);
             self.now = times.fold(job_ends.min(timers_run), f64::min);
 
             // Its first poll moves the clock. Timers run only when this task yields.
@@ -139,13 +145,11 @@ where
                 yield_now().await;
                 while self.streams.pop_front_if(|(end, _)| *end <= self.now).is_some() {}
                 limits.resize_with(limits.len().max(seconds.min(self.now as usize + 1)), &limit);
+                (0..self.visitors.len()).for_each(|crowd| self.send_regulars(crowd));
             } else if self.now == job_ends {
                 self.workers.finish(self.now).inspect(|number| self.poll(*number));
-            } else if let Some(crowd) = arrivals.iter().position(|at| *at == self.now) {
-                arrivals[crowd] = self.next_arrival(crowd);
-                self.send(crowd, 1);
-            } else if let Some(client) = self.clients[0].take() {
-                self.try_again(client);
+            } else {
+                (0..self.visitors.len()).for_each(|crowd| self.come_or_go(crowd));
             }
             while let Some(number) = self.next_woken() {
                 self.poll(number);
@@ -158,44 +162,47 @@ where
         self.woken.lock().unwrap_or_else(PoisonError::into_inner).pop()
     }
 
-    /// Draws arrivals at the crowd's highest rate, and keeps the share that is due at each time.
-    fn next_arrival(&mut self, crowd: usize) -> f64 {
-        let (arrivals, mut time) = (&self.scene.crowds[crowd].arrivals, self.now);
-        let highest = arrivals.highest();
-        while time < self.scene.seconds as f64 + self.scene.patience {
-            time -= (1.0 - self.rng.f64()).ln() / (highest * self.scene.size);
-            if self.rng.f64() * highest < arrivals.at(time) {
-                break;
+    fn come_or_go(&mut self, crowd: usize) {
+        let visitors = &mut self.visitors[crowd];
+        if visitors.next_arrival == self.now {
+            for _ in 0..visitors.arrive(&mut self.rng) {
+                self.send(Visit { crowd, attempt: 1, is_regular: false });
             }
+        } else if let Some((_, number)) = visitors.deadlines.pop_front_if(|it| it.0 == self.now)
+            && let Some(client) = self.take_client(number)
+        {
+            self.leave_unserved(client);
         }
-        time
     }
 
-    fn send(&mut self, crowd: usize, attempt: u32) {
-        let (number, weight) = (self.gone + self.clients.len(), self.scene.crowds[crowd].weight);
+    fn send_regulars(&mut self, crowd: usize) {
+        for _ in 0..self.visitors[crowd].regulars_due(self.now) {
+            self.send(Visit { crowd, attempt: 1, is_regular: true });
+        }
+    }
+
+    fn send(&mut self, visit: Visit) {
+        let (number, crowd) = (self.gone + self.clients.len(), &self.scene.crowds[visit.crowd]);
         let (is_taken, status, work) = (Cell::new(false), Cell::new(None), Cell::new(0.0));
-        let job = Rc::new(Job { number, weight, is_taken, status, work });
+        let job = Rc::new(Job { number, route: crowd.route, is_taken, status, work });
         let mut request = Request::new(Rc::clone(&job));
-        if let Some((name, value)) = self.scene.crowds[crowd].header {
+        if let Some((name, value)) = crowd.header {
             request.headers_mut().insert(name, HeaderValue::from_static(value));
         }
         let response = Box::pin(self.service.call(request));
         let waker = Waker::from(Arc::new(Alarm(number, Arc::clone(&self.woken))));
-        self.count(crowd, self.now, |tally| tally.attempts += 1.0);
-        self.clients.push_back(Some(Client {
-            crowd,
-            came: self.now,
-            attempt,
-            job,
-            response,
-            waker,
-        }));
+        self.count(visit.crowd, self.now, |tally| tally.attempts += 1.0);
+        self.visitors[visit.crowd].expect(number, self.now);
+        self.clients.push_back(Some(Client { visit, came: self.now, job, response, waker }));
         self.poll(number);
     }
 
+    fn take_client(&mut self, number: usize) -> Option<Client<S::Future>> {
+        self.clients[number.checked_sub(self.gone)?].take()
+    }
+
     fn poll(&mut self, number: usize) {
-        let Some(index) = number.checked_sub(self.gone) else { return };
-        let Some(mut client) = self.clients[index].take() else { return };
+        let Some(mut client) = self.take_client(number) else { return };
         // A layer may yield once, and a job may fail as soon as it is taken.
         for _ in 0..3 {
             let polled = client.response.as_mut().poll(&mut Context::from_waker(&client.waker));
@@ -208,13 +215,21 @@ where
                 break;
             }
         }
-        self.clients[index] = Some(client);
+        self.clients[number - self.gone] = Some(client);
     }
 
     fn answer(&mut self, client: Client<S::Future>, response: Response<B>) {
-        let (latency, work) = (self.now - client.came, client.job.work.get());
+        let (Visit { crowd, is_regular, .. }, came) = (client.visit, client.came);
+        if !client.job.is_taken.get() {
+            self.count(crowd, came, |tally| tally.refused += 1.0);
+            return self.leave_unserved(client);
+        }
+        if is_regular {
+            self.visitors[crowd].regular_leaves(false, self.now);
+        }
         if response.status().is_success() {
-            self.count(client.crowd, client.came, |tally| {
+            let (latency, work) = (self.now - came, client.job.work.get());
+            self.count(crowd, came, |tally| {
                 tally.served += 1.0;
                 tally.latency += latency;
                 tally.work += work;
@@ -222,16 +237,15 @@ where
             if self.rng.f64() < self.scene.streaming.at(self.now) {
                 self.streams.push_back((self.now + STREAM_SECONDS, response));
             }
-        } else if !client.job.is_taken.get() {
-            self.count(client.crowd, client.came, |tally| tally.refused += 1.0);
-            self.try_again(client);
         }
     }
 
-    fn try_again(&mut self, client: Client<S::Future>) {
-        drop(client.response);
-        if client.attempt < self.scene.attempts {
-            self.send(client.crowd, client.attempt + 1);
+    fn leave_unserved(&mut self, Client { visit, response, .. }: Client<S::Future>) {
+        drop(response);
+        if visit.is_regular {
+            self.visitors[visit.crowd].regular_leaves(true, self.now);
+        } else if visit.attempt < self.scene.attempts {
+            self.send(Visit { attempt: visit.attempt + 1, ..visit });
         }
     }
 

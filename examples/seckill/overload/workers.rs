@@ -15,12 +15,12 @@ use futures_util::future::LocalBoxFuture;
 use http::{Request, Response, StatusCode};
 use tower::Service;
 
-use super::scene::Scene;
+use super::scene::{Route, Scene};
 
 /// A request's body.
 pub struct Job {
     pub number: usize,
-    pub weight: f64,
+    pub route: Route,
     pub is_taken: Cell<bool>,
     pub status: Cell<Option<StatusCode>>,
     /// The seconds that a worker spent on it.
@@ -57,21 +57,27 @@ impl Service<Request<Rc<Job>>> for Counter {
 pub struct Workers<'a> {
     scene: &'a Scene,
     rng: Rng,
-    waiting: VecDeque<Rc<Job>>,
+    /// Each with how many times the usual service time it takes.
+    waiting: VecDeque<(Rc<Job>, f64)>,
+    busy: f64,
     /// By the bits of the time at which each ends, which sort as the time does.
     running: BTreeMap<(u64, usize), Rc<Job>>,
 }
 
 impl<'a> Workers<'a> {
     pub fn new(scene: &'a Scene, rng: Rng) -> Self {
-        Self { scene, rng, waiting: VecDeque::new(), running: BTreeMap::new() }
+        Self { scene, rng, waiting: VecDeque::new(), busy: 0.0, running: BTreeMap::new() }
     }
 
     pub fn take(&mut self, job: Rc<Job>, now: f64) {
         if self.rng.f64() < self.scene.failing.at(now) {
             job.status.set(Some(StatusCode::INTERNAL_SERVER_ERROR));
         } else if self.rng.f64() >= self.scene.hanging.at(now) {
-            self.waiting.push_back(job);
+            match job.route {
+                Route::Job(weight) => self.waiting.push_back((job, weight)),
+                Route::Pause(seconds) => self.run_until(now + seconds, job),
+                Route::Unavailable => job.status.set(Some(StatusCode::SERVICE_UNAVAILABLE)),
+            }
             self.start_jobs(now);
         }
     }
@@ -84,20 +90,26 @@ impl<'a> Workers<'a> {
     pub fn finish(&mut self, now: f64) -> Option<usize> {
         let (_, job) = self.running.pop_first()?;
         job.status.set(Some(StatusCode::OK));
+        self.busy -= f64::from(matches!(job.route, Route::Job(_)));
         self.start_jobs(now);
         Some(job.number)
     }
 
     fn start_jobs(&mut self, now: f64) {
         let Scene { service, sigma, crowding, slow, .. } = self.scene;
-        while (self.running.len() as f64) < self.scene.workers_at(now)
-            && let Some(job) = self.waiting.pop_front()
+        while self.busy < self.scene.workers_at(now)
+            && let Some((job, weight)) = self.waiting.pop_front()
         {
             let normal = (-2.0 * (1.0 - self.rng.f64()).ln()).sqrt() * (TAU * self.rng.f64()).cos();
             let usual = service.at(now) * (sigma * normal - sigma * sigma / 2.0).exp();
-            let kind = if self.rng.f64() < slow.at(now) { 100.0 } else { job.weight };
+            let kind = if self.rng.f64() < slow.at(now) { 100.0 } else { weight };
             job.work.set(usual * kind * (1.0 + crowding * self.waiting.len() as f64));
-            self.running.insert(((now + job.work.get()).to_bits(), job.number), job);
+            self.busy += 1.0;
+            self.run_until(now + job.work.get(), job);
         }
+    }
+
+    fn run_until(&mut self, end: f64, job: Rc<Job>) {
+        self.running.insert((end.to_bits(), job.number), job);
     }
 }

@@ -9,7 +9,9 @@ mod table;
 use std::{fmt, sync::Arc};
 
 pub(super) use semaphore::LocalSlot;
-pub(crate) use semaphore::{Applicant, Gauge, OWN_LEVEL, Rank, SeatedSlot, Semaphores};
+pub(crate) use semaphore::{
+    AdaptiveSettings, Applicant, Limit, LocalEntry, LocalWaiter, Rank, SeatedSlot, Semaphores,
+};
 pub(crate) use table::{Growth, Table};
 
 use super::{
@@ -102,7 +104,10 @@ impl RateBackend for LocalBackend {
 impl ConcurrencyBackend for LocalBackend {
     fn enter(&self, request: &SlotRequest<'_>) -> Reply<Entry> {
         let SlotRequest { fingerprint, limit, max_waiters, .. } = *request;
-        Reply::ready(Ok(self.semaphores.enter(fingerprint.into(), limit, max_waiters)))
+        Reply::ready(Ok(self
+            .semaphores
+            .enter(fingerprint.into(), Limit::Set(limit), max_waiters)
+            .into()))
     }
 
     fn in_use(&self, request: &SlotRequest<'_>) -> Reply<usize> {

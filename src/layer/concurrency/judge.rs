@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::{StatusCode, response::Parts};
 
 use crate::{
-    algorithm::adaptive::Ending,
+    algorithm::adaptive::{Ending, Outcome},
     layer::{grpc, responder::Refused},
 };
 
@@ -15,19 +15,21 @@ type Classifier = dyn Fn(&Parts) -> Option<Ending> + Send + Sync;
 pub(super) struct Judge(pub(super) Option<Arc<Classifier>>);
 
 impl Judge {
-    pub(super) fn ending(&self, response: &Parts) -> Ending {
+    pub(super) fn outcome(&self, response: &Parts) -> Outcome {
         if let Some(ending) = self.0.as_ref().and_then(|classify| classify(response)) {
-            return ending;
+            return Outcome::Known(ending);
         }
         // One client can bring those about.
         if response.extensions.get::<Refused>().is_some() {
-            return Ending::Ignored;
+            return Outcome::Known(Ending::Ignored);
         }
         match (response.status, grpc::status(&response.headers)) {
-            (StatusCode::SERVICE_UNAVAILABLE | StatusCode::GATEWAY_TIMEOUT, _) => Ending::Overload,
-            (_, Some(code)) if grpc::means_overload(code) => Ending::Overload,
-            (status, None | Some(0)) if status.as_u16() < 400 => Ending::Success,
-            _ => Ending::Ignored,
+            (StatusCode::SERVICE_UNAVAILABLE | StatusCode::GATEWAY_TIMEOUT, _) => {
+                Outcome::Unavailable
+            }
+            (_, Some(code)) if grpc::means_overload(code) => Outcome::Unavailable,
+            (status, None | Some(0)) if status.as_u16() < 400 => Outcome::Known(Ending::Success),
+            _ => Outcome::Known(Ending::Ignored),
         }
     }
 }

@@ -7,7 +7,7 @@ use tower::BoxError;
 
 use super::{
     judge::Judge,
-    policy::{Holding, LayerPolicy},
+    policy::{Adaptive, Holding, LayerPolicy},
 };
 use crate::{
     algorithm::adaptive::Ending,
@@ -59,9 +59,9 @@ impl ConcurrencyLayer {
         Self::selecting(limiter, Selector::default())
     }
 
-    /// One limit for all requests, which finds its own level: the most that the service handles at
-    /// once without getting slower. Other requests wait briefly, and then get a 503. A request holds
-    /// its slot until its response's head.
+    /// One limit for all requests, which stays out of the way until the service is overloaded. Then
+    /// it finds the most that the service handles at once without getting slower. Other requests wait
+    /// briefly, and then get a 503. A request holds its slot until its response's head.
     ///
     /// It is named `adaptive`. For another name, bounds, a dry run or a level for each key, make a
     /// [`ConcurrencyLimiter::adaptive`] and give it to [`global`](Self::global) or [`new`](Self::new).
@@ -88,7 +88,7 @@ impl ConcurrencyLayer {
     }
 
     /// The limit for a request, such as its plan's; `None` leaves it to the limiter. A limit that was
-    /// set for the key comes before this one.
+    /// set for the key comes before this one. It leaves an adaptive limit for the others as it is.
     ///
     /// ```
     /// use tower_weir::ConcurrencyLayer;
@@ -146,8 +146,8 @@ impl ConcurrencyLayer {
     }
 
     /// Says what a response tells an adaptive limit. Where `classify` gives `None`, 503 and 504 and
-    /// gRPC's equals are [`Ending::Overload`]; other errors and this crate's own refusals are
-    /// [`Ending::Ignored`].
+    /// gRPC's equals count as [`Ending::Overload`] only while nobody is served well. Other errors and
+    /// this crate's own refusals are [`Ending::Ignored`].
     ///
     /// # Panics
     ///
@@ -158,10 +158,11 @@ impl ConcurrencyLayer {
         classify: impl Fn(&Parts) -> Option<Ending> + Send + Sync + 'static,
     ) -> Self {
         assert!(
-            self.0.judge.is_some(),
+            self.0.adaptive.is_some(),
             "`classify` is for an adaptive limit, and this one is fixed"
         );
-        self.with(|policy| policy.judge = Some(Arc::new(Judge(Some(Arc::new(classify))))))
+        let adaptive = Adaptive { judge: Judge(Some(Arc::new(classify))), ..Adaptive::default() };
+        self.with(|policy| policy.adaptive = Some(Arc::new(adaptive)))
     }
 
     /// The status of a refusal: 503 unless told. A backend that is down gives 503 regardless.

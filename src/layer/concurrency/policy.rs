@@ -17,6 +17,7 @@ use crate::{
         responder::{Answer, Responder},
         selector::{Extractor, Selection, Selector},
         warnings::{Warnings, Watch},
+        yields::{Stopwatch, Yields},
     },
     limiter::concurrency::{ConcurrencyLimiter, Permit, Terms},
     priority::Priority,
@@ -30,8 +31,7 @@ pub(super) struct LayerPolicy {
     pub(super) limit: Option<Extractor<Option<usize>>>,
     pub(super) priority: Option<Extractor<Priority>>,
     pub(super) tenant: Option<Extractor<Option<Key>>>,
-    /// For an adaptive limit.
-    pub(super) judge: Option<Arc<Judge>>,
+    pub(super) adaptive: Option<Arc<Adaptive>>,
     pub(super) longest_wait: Option<Duration>,
     pub(super) responder: Responder,
     pub(super) exposes_permit: bool,
@@ -44,15 +44,21 @@ pub(super) struct LayerPolicy {
 pub(super) struct Holding {
     permit: Permit,
     watch: Watch,
-    /// For an adaptive limit.
-    judge: Option<Arc<Judge>>,
+    adaptive: Option<Arc<Adaptive>>,
+}
+
+/// What a request needs under an adaptive limit.
+#[derive(Default)]
+pub(super) struct Adaptive {
+    pub(super) judge: Judge,
+    pub(super) yields: Yields,
 }
 
 impl LayerPolicy {
     pub(super) fn new(limiter: ConcurrencyLimiter, selector: Selector) -> Self {
         let mut policy = Self {
             warnings: Warnings::new(limiter.name().into()),
-            judge: limiter.is_adaptive().then(Arc::default),
+            adaptive: limiter.is_adaptive().then(Arc::default),
             limiter,
             selector,
             limit: None,
@@ -86,7 +92,10 @@ impl LayerPolicy {
             && let Some(permit) = self.limiter.take_shared_slot()
         {
             let watch = self.warnings.watch(request.method(), false);
-            return Exchange::calling(inner.call(request), Holding { permit, watch, judge: None });
+            return Exchange::calling(
+                inner.call(request),
+                Holding { permit, watch, adaptive: None },
+            );
         }
         self.decide(inner, request)
     }
@@ -149,15 +158,17 @@ impl LayerPolicy {
     ) -> Result<Holding, Answer> {
         let mut permit = decision.map_err(|refusal| self.responder.refuse(&refusal, key, head))?;
         let mut watch = self.warnings.watch(&head.method, head.is_unrouted);
-        let judge = self.judge.as_ref().filter(|_| permit.is_counted()).cloned();
-        if judge.is_some() {
+        let adaptive = self.adaptive.as_ref().filter(|_| permit.is_counted()).cloned();
+        if let Some(adaptive) = &adaptive {
             permit.expect_answer();
-            watch.owe_yield();
+            if adaptive.yields.take() {
+                watch.owe_yield();
+            }
         }
         if self.exposes_permit {
             permit = expose(permit, &mut head.parts.extensions);
         }
-        Ok(Holding { permit, watch, judge })
+        Ok(Holding { permit, watch, adaptive })
     }
 }
 
@@ -168,11 +179,16 @@ impl fmt::Debug for LayerPolicy {
 }
 
 impl Pass for Holding {
-    const EMPTY: Self = Self { permit: Permit::UNCOUNTED, watch: Watch::NONE, judge: None };
+    const EMPTY: Self = Self { permit: Permit::UNCOUNTED, watch: Watch::NONE, adaptive: None };
 
     #[inline(always)]
     fn yields(&mut self) -> bool {
         self.watch.take_yield()
+    }
+
+    #[inline(always)]
+    fn stopwatch(&self) -> Option<Stopwatch<'_>> {
+        self.adaptive.as_ref().map(|adaptive| adaptive.yields.stopwatch())
     }
 
     fn fail(mut self) {
@@ -181,9 +197,10 @@ impl Pass for Holding {
 
     #[inline(always)]
     fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
-        let (Self { mut permit, watch, judge }, (mut parts, body)) = (self, response.into_parts());
-        if let Some(judge) = judge {
-            parts = end_adaptive(mem::replace(&mut permit, Permit::UNCOUNTED), judge, parts);
+        let (Self { mut permit, watch, adaptive }, (mut parts, body)) =
+            (self, response.into_parts());
+        if let Some(adaptive) = adaptive {
+            parts = end_adaptive(mem::replace(&mut permit, Permit::UNCOUNTED), adaptive, parts);
         }
         watch.check_upgrade(parts.status, &permit);
         watch.check_nesting(parts.status);
@@ -193,7 +210,7 @@ impl Pass for Holding {
 
 /// The slot ends here, so that streams and slow readers do not set the limit.
 #[inline(never)]
-fn end_adaptive(mut permit: Permit, judge: Arc<Judge>, parts: Parts) -> Parts {
-    permit.mark(judge.ending(&parts));
+fn end_adaptive(mut permit: Permit, adaptive: Arc<Adaptive>, parts: Parts) -> Parts {
+    permit.set_outcome(adaptive.judge.outcome(&parts));
     parts
 }

@@ -4,7 +4,7 @@ use super::{ConcurrencyLimiter, core::Core};
 use crate::{
     backend::{
         ConcurrencyBackend,
-        local::{Gauge, LocalBackend, OWN_LEVEL, Rank, Semaphores},
+        local::{AdaptiveSettings, LocalBackend, Rank, Semaphores},
     },
     error::Error,
     key::Key,
@@ -47,13 +47,14 @@ impl ConcurrencyLimiterBuilder {
     }
 
     /// Keeps an [adaptive](ConcurrencyLimiter::adaptive) limit from `least` to `most`, both included:
-    /// from 1 to a million unless told.
+    /// from 1 to a million unless told. `most` also bounds all holders together, with the long polls
+    /// and uploads that the limit has stopped counting.
     pub fn between(mut self, least: usize, most: usize) -> Self {
         self.bounds = Some(least..=most);
         self
     }
 
-    /// Gives a fixed limit the queue of an adaptive one. A request then waits for twice the mean
+    /// Gives a fixed limit the queue that an adaptive one has in a flood. A request then waits for twice the mean
     /// time in a slot, or 100 ms if that is more, unless it is told how long. Once the queue backs
     /// up the newest go first, since their clients are the likeliest to be there still.
     pub fn short_queue(mut self) -> Self {
@@ -103,26 +104,20 @@ impl ConcurrencyLimiterBuilder {
                 "an adaptive limit and a short queue belong to one process; leave the backend out",
             ));
         }
-        let gauge = has_short_queue.then(|| {
-            let (telemetry, is_adaptive) = (telemetry.clone(), limit.is_none());
-            let report = move |moved| {
-                if is_adaptive {
-                    telemetry.limit_moved(moved);
-                }
-            };
-            Arc::new(Gauge { bounds, clock: backend.clock(), report: Box::new(report) })
+        let measuring = has_short_queue.then(|| {
+            let telemetry = telemetry.clone();
+            let report = move |moved| telemetry.limit_moved(moved);
+            let report = limit.is_none().then(|| Box::new(report) as _);
+            Arc::new(AdaptiveSettings { bounds, clock: backend.clock(), report })
         });
         let core = Core {
-            gauge,
+            measuring,
             is_adaptive: limit.is_none(),
             shared_key: name.fingerprint(&Key::SHARED),
             is_local: local.is_some(),
             semaphores: local.unwrap_or_else(Semaphores::new),
             clock: backend.clock(),
-            limits: Settings::new(
-                limit
-                    .map_or(OWN_LEVEL, |limit| limit.min(OWN_LEVEL - usize::from(has_short_queue))),
-            ),
+            limits: Settings::new(limit.unwrap_or_default()),
             breaker: Breaker::new(&options, telemetry.clone())?,
             nodes: options.nodes,
             unrecorded: Default::default(),

@@ -6,7 +6,7 @@ use super::{outage::Unrecorded, permit::Permit};
 use crate::{
     backend::{
         ConcurrencyBackend, Entry, Slot, SlotRequest, Waiter,
-        local::{Applicant, Gauge, OWN_LEVEL, Rank, Semaphores},
+        local::{AdaptiveSettings, Applicant, Limit, LocalEntry, Rank, Semaphores},
     },
     clock::{Clock, nanos},
     key::{Fingerprint, Key},
@@ -24,9 +24,6 @@ use crate::{
 /// How often a waiter looks whether another node has changed the limit.
 const WATCH_INTERVAL: Duration = Duration::from_millis(300);
 
-/// In a short queue, a request waits for so many latencies, or for so long if that is more.
-const SHORT_WAIT: (u32, Duration) = (2, Duration::from_millis(100));
-
 pub(super) struct Core {
     pub(super) name: Name,
     /// Of [`Key::SHARED`].
@@ -36,9 +33,10 @@ pub(super) struct Core {
     /// The backend's own if it is the default one, and otherwise those for [`OnFailure::Local`].
     pub(super) semaphores: Semaphores,
     /// For a short queue, which an adaptive limit has too.
-    pub(super) gauge: Option<Arc<Gauge>>,
+    pub(super) measuring: Option<Arc<AdaptiveSettings>>,
     pub(super) is_adaptive: bool,
     pub(super) clock: Clock,
+    /// An adaptive limiter does not use the built-in one.
     pub(super) limits: Settings<usize>,
     pub(super) breaker: Breaker,
     /// How many share the limit in an outage.
@@ -78,21 +76,33 @@ struct Attempt<'a> {
 impl Core {
     /// Whether a slot is no more than a count in this process.
     pub(super) fn is_plain(&self, rank: Rank) -> bool {
-        self.is_local && self.gauge.is_none() && rank.tenant.is_none()
+        self.is_local && self.measuring.is_none() && rank.tenant.is_none()
     }
 
     /// The first that exists: set for the key, `given` for the request, set for the limiter, built in.
     #[inline(always)]
     fn limit(&self, key: Option<Fingerprint>, given: Option<usize>) -> usize {
-        *self.limits.get(key, given.map(|limit| limit.min(OWN_LEVEL - 1)).as_ref(), &mut None)
+        *self.limits.get(key, given.as_ref(), &mut None)
+    }
+
+    /// The same, where it may be adaptive.
+    pub(super) fn local_limit(&self, key: Fingerprint, given: Option<usize>) -> Limit {
+        let built_in = || (!self.is_adaptive).then(|| *self.limits.built_in());
+        match (self.limits.set_for_key(key), given) {
+            (Some(limit), _) => Limit::Set(limit),
+            (None, Some(limit)) if self.is_adaptive => Limit::Given(limit),
+            _ => given
+                .or(self.limits.set_for_limiter())
+                .or_else(built_in)
+                .map_or(Limit::Found, Limit::Set),
+        }
     }
 
     /// Only where it [`is_plain`](Self::is_plain).
     #[inline(always)]
     pub(super) fn take_plain_slot(&self, key: Fingerprint, given: Option<usize>) -> Option<Permit> {
         let slot = self.semaphores.try_enter(key, self.limit(Some(key), given))?;
-        self.telemetry.admitted();
-        Some(self.permit(slot))
+        Some(self.admit(slot, None))
     }
 
     pub(super) fn enter_at_once(
@@ -104,37 +114,29 @@ impl Core {
             return None;
         }
         let fingerprint = self.name.fingerprint(key);
-        let limit = || self.limit(Some(fingerprint), terms.limit);
-        if self.is_plain(terms.rank) {
-            if let Some(permit) = self.take_plain_slot(fingerprint, terms.limit) {
-                return Some(Ok(permit));
-            }
-        } else if let Entry::Held(slot) =
-            self.semaphores.enter(self.applicant(fingerprint, terms.rank), limit(), 0)
+        if self.is_plain(terms.rank)
+            && let Some(permit) = self.take_plain_slot(fingerprint, terms.limit)
         {
-            self.telemetry.admitted();
-            return Some(Ok(self.permit(slot)));
+            return Some(Ok(permit));
         }
-        let waits = terms.longest_wait.map_or(self.gauge.is_some(), |longest| !longest.is_zero());
-        (!waits || self.max_wait.is_zero())
-            .then(|| self.refuse(key, if limit() == 0 { Reason::Closed } else { Reason::Busy }))
+        let (applicant, limit) =
+            (self.applicant(fingerprint, terms.rank), self.local_limit(fingerprint, terms.limit));
+        let waits =
+            terms.longest_wait.map_or(self.measuring.is_some(), |longest| !longest.is_zero());
+        let entry = match (self.is_plain(terms.rank), waits && !self.max_wait.is_zero()) {
+            (true, true) => return None,
+            (true, false) => LocalEntry::Full,
+            (false, true) => LocalEntry::Held(self.semaphores.take_free(applicant, limit)?),
+            (false, false) => self.semaphores.enter(applicant, limit, 0),
+        };
+        Some(match entry {
+            LocalEntry::Held(slot) => Ok(self.admit(slot, None)),
+            _ => self.refuse(key, if limit.is_closed() { Reason::Closed } else { Reason::Busy }),
+        })
     }
 
-    fn applicant(&self, key: Fingerprint, rank: Rank) -> Applicant<'_> {
-        Applicant { key, rank, gauge: self.gauge.as_ref() }
-    }
-
-    fn own_wait(&self, key: Fingerprint) -> Duration {
-        let (latencies, shortest) = SHORT_WAIT;
-        match self.gauge {
-            Some(_) => self
-                .semaphores
-                .latency(key)
-                .unwrap_or_default()
-                .saturating_mul(latencies)
-                .max(shortest),
-            None => Duration::ZERO,
-        }
+    pub(super) fn applicant(&self, key: Fingerprint, rank: Rank) -> Applicant<'_> {
+        Applicant { key, rank, settings: self.measuring.as_ref() }
     }
 
     pub(super) async fn enter(
@@ -143,8 +145,7 @@ impl Core {
         terms: Terms,
     ) -> Result<Permit, Refusal> {
         let fingerprint = self.name.fingerprint(key);
-        let longest_wait =
-            terms.longest_wait.unwrap_or_else(|| self.own_wait(fingerprint)).min(self.max_wait);
+        let longest_wait = terms.longest_wait.unwrap_or_default().min(self.max_wait);
         let mut attempt = Attempt {
             core: self,
             key,
@@ -163,11 +164,7 @@ impl Core {
                 Some(Entry::Queued(waiter)) => waiter,
                 Some(Entry::Held(slot)) => {
                     let waited = self.clock.steady_nanos().saturating_sub(started);
-                    match waiting {
-                        Some(_) => self.telemetry.delayed(Duration::from_nanos(waited)),
-                        None => self.telemetry.admitted(),
-                    }
-                    return Ok(self.permit(slot));
+                    return Ok(self.admit(slot, waiting.map(|_| Duration::from_nanos(waited))));
                 }
                 Some(Entry::Closed) => return self.refuse(key, Reason::Closed),
                 Some(Entry::Full) if longest_wait.is_zero() => {
@@ -201,8 +198,12 @@ impl Core {
         }
     }
 
-    #[inline]
-    fn permit(&self, slot: Slot) -> Permit {
+    #[inline(always)]
+    pub(super) fn admit(&self, slot: Slot, waited: Option<Duration>) -> Permit {
+        match waited {
+            Some(waited) => self.telemetry.delayed(waited),
+            None => self.telemetry.admitted(),
+        }
         Permit::holding(slot, self.telemetry.permit_in_use())
     }
 
@@ -246,11 +247,14 @@ impl<'a> Attempt<'a> {
         let limit = if core.is_local { self.limit } else { core.share(self.limit) };
         let entry = match place {
             Some(waiter) => waiter.try_enter(limit).await.ok()?,
-            None => core.semaphores.enter(
-                core.applicant(self.fingerprint, self.terms.rank),
-                limit,
-                self.max_waiters,
-            ),
+            None => core
+                .semaphores
+                .enter(
+                    core.applicant(self.fingerprint, self.terms.rank),
+                    Limit::Set(limit),
+                    self.max_waiters,
+                )
+                .into(),
         };
         Some(match entry {
             Entry::Held(slot) if !core.is_local => Entry::Held(core.count_later(key, slot)),

@@ -1,12 +1,7 @@
 //! Changing a limiter's limits while it runs.
 
 use super::ConcurrencyLimiter;
-use crate::{
-    algorithm::adaptive::Level,
-    backend::{Change, local::OWN_LEVEL},
-    error::Error,
-    key::Key,
-};
+use crate::{algorithm::adaptive::Level, backend::Change, error::Error, key::Key};
 
 /// # Changing limits
 ///
@@ -51,7 +46,7 @@ impl ConcurrencyLimiter {
     /// an adaptive limiter has found for [`Key::SHARED`]. Cancelling it has no effect.
     pub async fn limit(&self) -> Result<usize, Error> {
         let limit = self.change(None, Change::Read).await?;
-        Ok(self.or_level(limit.unwrap_or(*self.core.limits.built_in()), &Key::SHARED))
+        Ok(limit.unwrap_or_else(|| self.unset_limit(&Key::SHARED)))
     }
 
     /// The limit that this key has now, whether it was set, built in or found by an adaptive
@@ -62,7 +57,7 @@ impl ConcurrencyLimiter {
             None => self.change(None, Change::Read).await?,
             own => own,
         };
-        Ok(self.or_level(set.unwrap_or(*self.core.limits.built_in()), &key))
+        Ok(set.unwrap_or_else(|| self.unset_limit(&key)))
     }
 
     /// The limit that was set for this key, if any. Cancelling it has no effect.
@@ -82,12 +77,12 @@ impl ConcurrencyLimiter {
         self.change(Some(key.into()), Change::Clear).await.map(drop)
     }
 
-    fn or_level(&self, limit: usize, key: &Key) -> usize {
-        let Some(gauge) = self.core.gauge.as_ref().filter(|_| limit == OWN_LEVEL) else {
-            return limit;
+    fn unset_limit(&self, key: &Key) -> usize {
+        let Some(settings) = self.core.measuring.as_ref().filter(|_| self.core.is_adaptive) else {
+            return *self.core.limits.built_in();
         };
         let found = self.core.semaphores.level(self.core.name.fingerprint(key));
-        found.unwrap_or_else(|| Level::new(&gauge.bounds, 0).limit())
+        found.unwrap_or_else(|| Level::new(&settings.bounds, 0).limit())
     }
 
     async fn change(
@@ -96,13 +91,6 @@ impl ConcurrencyLimiter {
         change: Change<usize>,
     ) -> Result<Option<usize>, Error> {
         let core = &self.core;
-        let change = match change {
-            Change::Set(OWN_LEVEL) if core.gauge.is_some() => Change::Set(OWN_LEVEL - 1),
-            Change::SetIfAbsent(OWN_LEVEL) if core.gauge.is_some() => {
-                Change::SetIfAbsent(OWN_LEVEL - 1)
-            }
-            change => change,
-        };
         core.limits.update(core.backend.limits(), &core.breaker, &core.name, key, change).await
     }
 }

@@ -5,6 +5,7 @@ mod core;
 mod limits;
 mod outage;
 mod permit;
+mod short_queue;
 
 use std::{fmt, pin::pin, sync::Arc, time::Duration};
 
@@ -61,8 +62,9 @@ impl ConcurrencyLimiter {
     }
 
     /// Starts a limiter that finds the limit of each key by itself, from how long permits are held.
-    /// It aims at the most that can run at once without getting slower, and has a
-    /// [short queue](ConcurrencyLimiterBuilder::short_queue). It belongs to this process.
+    /// In an overload it aims at the most that can run at once without getting slower, and has a
+    /// [short queue](ConcurrencyLimiterBuilder::short_queue). At other times it makes room, and a call
+    /// may wait for 32 latencies, or a second if that is more. It belongs to this process.
     ///
     /// ```
     /// use tower_weir::{ConcurrencyLayer, ConcurrencyLimiter};
@@ -143,7 +145,7 @@ impl ConcurrencyLimiter {
     ///
     /// The place in the queue is given up, and nothing of it remains.
     pub async fn acquire(&self, key: impl Into<Key>) -> Result<Permit, Refusal> {
-        self.enter(key.into(), self.core.gauge.is_none().then_some(Duration::MAX)).await
+        self.enter(key.into(), self.core.measuring.is_none().then_some(Duration::MAX)).await
     }
 
     /// [`acquire`](Self::acquire), which gives up after `longest_wait`. It is cancelled in
@@ -239,7 +241,10 @@ impl ConcurrencyLimiter {
         terms: Terms,
     ) -> BoxFuture<'static, Result<Permit, Refusal>> {
         let core = Arc::clone(&self.core);
-        Box::pin(async move { core.enter(&key, terms).await })
+        match core.measuring {
+            Some(_) => Box::pin(async move { short_queue::enter(&core, &key, terms).await }),
+            None => Box::pin(async move { core.enter(&key, terms).await }),
+        }
     }
 
     /// Reports that a request has no key, and gives the refusal unless this is a dry run.

@@ -1,6 +1,10 @@
 use std::{fmt, sync::Arc};
 
-use crate::{algorithm::adaptive::Ending, backend::Slot, limiter::telemetry::InUse};
+use crate::{
+    algorithm::adaptive::{Ending, Outcome},
+    backend::Slot,
+    limiter::telemetry::InUse,
+};
 
 /// A held slot, which is freed when this is dropped.
 #[must_use = "the slot is freed when the permit is dropped"]
@@ -42,24 +46,24 @@ impl Permit {
     /// # Ok(()) }
     /// ```
     pub fn mark(&mut self, ending: Ending) {
-        self.set_ending(Some(ending));
+        self.set_outcome(Outcome::Known(ending));
     }
 
     /// Until it is marked, to drop it counts as a request that was not answered.
     pub(crate) fn expect_answer(&mut self) {
-        self.set_ending(None);
+        self.set_outcome(Outcome::HungUp);
     }
 
-    fn set_ending(&mut self, ending: Option<Ending>) {
+    pub(crate) fn set_outcome(&mut self, outcome: Outcome) {
         match &mut self.0 {
             Kind::Slot { slot, .. } => {
                 if let Some(slot) = slot.as_seated_mut() {
-                    slot.ending = ending;
+                    slot.outcome = outcome;
                 }
             }
             // The other shares may last for hours, so it counts now.
             Kind::Share(shared) if let Kind::Slot { slot, .. } = &shared.0 => {
-                slot.as_seated().inspect(|slot| slot.end(ending));
+                slot.as_seated().inspect(|slot| slot.end(outcome));
             }
             _ => {}
         }

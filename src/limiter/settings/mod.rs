@@ -76,10 +76,7 @@ impl<T: Copy + PartialEq> Settings<T> {
         given: Option<&'a T>,
         room: &'a mut Option<T>,
     ) -> &'a T {
-        if let Some((key, for_keys)) = key.zip(self.for_keys.get())
-            && for_keys.may_have(key)
-            && let Some(own) = for_keys.get(key)
-        {
+        if let Some(own) = key.and_then(|key| self.set_for_key(key)) {
             return room.insert(own);
         }
         match given {
@@ -90,6 +87,15 @@ impl<T: Copy + PartialEq> Settings<T> {
             }
             None => &self.built_in,
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn set_for_key(&self, key: Fingerprint) -> Option<T> {
+        self.for_keys.get().filter(|all| all.may_have(key))?.get(key)
+    }
+
+    pub(super) fn set_for_limiter(&self) -> Option<T> {
+        self.is_set.load(Ordering::Acquire).then(|| self.for_limiter.load())?
     }
 
     /// [`get`](Self::get), where none is given for the request.
@@ -169,7 +175,7 @@ impl<T: Copy + PartialEq> Settings<T> {
     pub(super) fn remember(&self, key: Option<Fingerprint>, value: Option<T>) {
         let for_keys = self.for_keys.get();
         let before = match key {
-            Some(key) => for_keys.filter(|all| all.may_have(key)).and_then(|all| all.get(key)),
+            Some(key) => self.set_for_key(key),
             None => self.for_limiter.load(),
         };
         let is_new_key = key.is_some() && before.is_none();

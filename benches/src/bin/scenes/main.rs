@@ -3,6 +3,8 @@
 
 #[path = "../../../../tests/overload/marks.rs"]
 mod marks;
+#[path = "../../../../tests/overload/mixed.rs"]
+mod mixed;
 mod peers;
 #[path = "../../../../examples/seckill/overload/scene.rs"]
 mod scene;
@@ -11,6 +13,8 @@ mod scenes;
 #[expect(dead_code, reason = "only the sale draws the limit")]
 #[path = "../../../../examples/seckill/overload/simulation.rs"]
 mod simulation;
+#[path = "../../../../examples/seckill/overload/visitors.rs"]
+mod visitors;
 #[path = "../../../../examples/seckill/overload/workers.rs"]
 mod workers;
 
@@ -21,9 +25,9 @@ use tower_resilience_adaptive as resilience;
 use tower_weir::ConcurrencyLayer;
 
 use crate::{
-    marks::Bound,
+    marks::{Bound, Trial},
     peers::{Acc, Limited, Peer, Resilience},
-    scenes::{Trial, with_priorities_and_tenants},
+    scenes::with_priorities_and_tenants,
     simulation::{Outcome, play},
 };
 
@@ -59,7 +63,8 @@ fn best_fixed(trial: &Trial) -> Figures {
     let waits = [Duration::ZERO, Duration::from_secs_f64(scene.patience * scene.pace / 10.0)];
     let limits = FIXED_LIMITS.map(|times| (times * scene.workers_at(0.0)).round() as usize);
     let set_ups = limits.into_iter().flat_map(|limit| waits.map(|wait| (limit, wait)));
-    let sign = if matches!(trial.marks[0].bound, Bound::Refused(_)) { -1.0 } else { 1.0 };
+    let sign =
+        if matches!(trial.marks[0].bound, Bound::Refused(_) | Bound::Lost(_)) { -1.0 } else { 1.0 };
     let merit = |figures: &Figures| {
         10.0 * figures.iter().filter(|(_, is_met)| *is_met).count() as f64 + sign * figures[0].0
     };
@@ -99,8 +104,14 @@ fn main() {
         COLUMNS.join(" | "),
         "---|".repeat(COLUMNS.len())
     );
-    let groups =
-        [scenes::overloads(), scenes::false_alarms(), scenes::shares(), scenes::oddities()];
+    let groups = [
+        scenes::overloads(),
+        scenes::false_alarms(),
+        scenes::shares(),
+        scenes::oddities(),
+        mixed::harmless(),
+        mixed::disguised(),
+    ];
     let (trials, mut passed) = (groups.into_iter().flatten(), [0; COLUMNS.len()]);
     let mut count = 0;
     for trial in trials {

@@ -5,6 +5,7 @@
 //! cannot take that one. Nothing is in transit, so a cancelled waiter has nothing to give back,
 //! and a lowered limit holds at once.
 
+mod measured;
 mod queue;
 mod seats;
 mod shard;
@@ -13,21 +14,21 @@ mod state;
 use std::{
     sync::Arc,
     task::{Context, Poll},
-    time::Duration,
 };
 
+pub(crate) use self::{
+    measured::AdaptiveSettings,
+    queue::{Limit, Rank},
+};
 use self::{
-    queue::{NO_TENANT, Turn},
+    measured::Advice,
+    queue::{NO_TENANT, Tenant, Turn},
     seats::{Seat, Seats},
     shard::Shard,
     state::Semaphore,
 };
-pub(crate) use self::{
-    queue::{OWN_LEVEL, Rank},
-    state::Gauge,
-};
 use crate::{
-    algorithm::adaptive::{Ending, Level},
+    algorithm::adaptive::{Ending, Level, Outcome},
     backend::{Entry, Reply, Slot, Waiter},
     key::Fingerprint,
 };
@@ -42,12 +43,32 @@ pub(crate) struct Semaphores(Box<[Arc<Shard>]>);
 pub(crate) struct Applicant<'a> {
     pub(crate) key: Fingerprint,
     pub(crate) rank: Rank,
-    pub(crate) gauge: Option<&'a Arc<Gauge>>,
+    /// For a request that is measured.
+    pub(crate) settings: Option<&'a Arc<AdaptiveSettings>>,
 }
 
 impl From<Fingerprint> for Applicant<'_> {
     fn from(key: Fingerprint) -> Self {
-        Self { key, rank: Rank::default(), gauge: None }
+        Self { key, rank: Rank::default(), settings: None }
+    }
+}
+
+/// An [`Entry`] whose waiter can ask under any [`Limit`].
+pub(crate) enum LocalEntry {
+    Held(Slot),
+    Queued(LocalWaiter),
+    Full,
+    Closed,
+}
+
+impl From<LocalEntry> for Entry {
+    fn from(entry: LocalEntry) -> Self {
+        match entry {
+            LocalEntry::Held(slot) => Self::Held(slot),
+            LocalEntry::Queued(waiter) => Self::Queued(Box::new(waiter)),
+            LocalEntry::Full => Self::Full,
+            LocalEntry::Closed => Self::Closed,
+        }
     }
 }
 
@@ -68,39 +89,51 @@ impl Semaphores {
         shard.take(key, limit).then(|| Slot::local(LocalSlot { shard: Arc::clone(shard), key }))
     }
 
+    /// For a request that will [`enter`](Self::enter) the queue if no slot is free.
+    pub(crate) fn take_free(&self, applicant: Applicant<'_>, limit: Limit) -> Option<Slot> {
+        let (Applicant { key, rank, settings }, shard) = (applicant, self.shard(applicant.key));
+        shard.update(key, |semaphore, seats, afterwards| {
+            let now = settings.map(|settings| semaphore.measure(settings, limit, afterwards));
+            semaphore.take(limit, rank).then(|| {
+                semaphore.arrive();
+                slot(shard, semaphore, seats, rank.tenant(), now)
+            })
+        })
+    }
+
     pub(crate) fn enter(
         &self,
         applicant: Applicant<'_>,
-        limit: usize,
+        limit: Limit,
         max_waiters: usize,
-    ) -> Entry {
-        if limit == 0 {
-            return Entry::Closed;
+    ) -> LocalEntry {
+        if limit.is_closed() {
+            return LocalEntry::Closed;
         }
-        let Applicant { key, rank, gauge } = applicant;
-        let shard = self.shard(key);
+        let (Applicant { key, rank, settings }, shard) = (applicant, self.shard(applicant.key));
         shard.update(key, |semaphore, seats, afterwards| {
-            let now = gauge.map(|gauge| semaphore.measure(gauge, limit));
+            let now = settings.map(|settings| semaphore.measure(settings, limit, afterwards));
+            semaphore.arrive();
             if semaphore.take(limit, rank) {
-                return Entry::Held(slot(
-                    shard,
-                    seats,
-                    Seat { key, tenant: rank.tenant(), started: now },
-                ));
+                return LocalEntry::Held(slot(shard, semaphore, seats, rank.tenant(), now));
             }
-            if max_waiters == 0
-                || (semaphore.waiters() >= max_waiters
-                    && !semaphore.crowd().queue.make_room_for(
-                        rank,
-                        gauge.is_some(),
-                        &mut afterwards.wakers,
-                    ))
-            {
-                return Entry::Full;
+            if semaphore.waiters() >= max_waiters {
+                // This request or another.
+                semaphore.turn_away(limit);
+                let (is_short, wakers) = (settings.is_some(), &mut afterwards.wakers);
+                if max_waiters == 0
+                    || !semaphore.crowd().queue.make_room_for(rank, is_short, wakers)
+                {
+                    return LocalEntry::Full;
+                }
             }
-            let ticket = Some(semaphore.crowd().queue.join(rank, limit, now.unwrap_or(0)));
-            let (shard, gauge) = (Arc::clone(shard), gauge.cloned());
-            Entry::Queued(Box::new(LocalWaiter { shard, key, ticket, gauge }))
+            LocalEntry::Queued(LocalWaiter {
+                shard: Arc::clone(shard),
+                key,
+                ticket: Some(semaphore.crowd().queue.join(rank, limit, now.unwrap_or(0))),
+                settings: settings.cloned(),
+                advice: semaphore.advice(limit),
+            })
         })
     }
 
@@ -112,20 +145,24 @@ impl Semaphores {
     pub(crate) fn level(&self, key: Fingerprint) -> Option<usize> {
         self.shard(key).read(key, |semaphore| semaphore.level().map(Level::limit))?
     }
-
-    /// The mean of late, if `key` is measured.
-    pub(crate) fn latency(&self, key: Fingerprint) -> Option<Duration> {
-        self.shard(key).read(key, |semaphore| semaphore.latency())?
-    }
 }
 
 /// For a holder that has just been counted. A plain one needs no seat.
-fn slot(shard: &Arc<Shard>, seats: &mut Seats, seat: Seat) -> Slot {
-    let shard = Arc::clone(shard);
-    if seat.tenant == NO_TENANT && seat.started.is_none() {
-        return Slot::local(LocalSlot { shard, key: seat.key });
+fn slot(
+    shard: &Arc<Shard>,
+    semaphore: &mut Semaphore,
+    seats: &mut Seats,
+    tenant: Tenant,
+    came: Option<u64>,
+) -> Slot {
+    let (shard, key) = (Arc::clone(shard), semaphore.key);
+    if came.is_some() {
+        semaphore.start();
+    } else if tenant == NO_TENANT {
+        return Slot::local(LocalSlot { shard, key });
     }
-    Slot::seated(SeatedSlot { shard, seat: seats.occupy(seat), ending: Some(Ending::Success) })
+    let seat = seats.occupy(Seat { tenant, came, ..Seat::plain(key) });
+    Slot::seated(SeatedSlot { shard, seat, outcome: Outcome::Known(Ending::Success) })
 }
 
 pub(in crate::backend) struct LocalSlot {
@@ -144,68 +181,82 @@ impl Drop for LocalSlot {
 pub(crate) struct SeatedSlot {
     shard: Arc<Shard>,
     seat: u32,
-    /// What its release counts as. `None` is a request that was dropped unanswered.
-    pub(crate) ending: Option<Ending>,
+    /// What its release counts as.
+    pub(crate) outcome: Outcome,
 }
 
 impl SeatedSlot {
     /// Ends the measuring of a request whose slot is held on.
-    pub(crate) fn end(&self, ending: Option<Ending>) {
-        self.shard.end(self.seat, ending, true);
+    pub(crate) fn end(&self, outcome: Outcome) {
+        self.shard.end(self.seat, outcome, true);
     }
 }
 
 impl Drop for SeatedSlot {
     fn drop(&mut self) {
-        self.shard.end(self.seat, self.ending, false);
+        self.shard.end(self.seat, self.outcome, false);
     }
 }
 
-struct LocalWaiter {
+pub(crate) struct LocalWaiter {
     shard: Arc<Shard>,
     key: Fingerprint,
     /// `None` once it has entered.
     ticket: Option<u64>,
-    gauge: Option<Arc<Gauge>>,
+    settings: Option<Arc<AdaptiveSettings>>,
+    /// As of its last asking, if it is measured.
+    pub(crate) advice: Advice,
 }
 
-impl Waiter for LocalWaiter {
-    fn poll_woken(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+impl LocalWaiter {
+    pub(crate) fn poll_turn(&self, cx: &mut Context<'_>) -> Poll<()> {
         let poll = |semaphore: &mut Semaphore| {
             Some(semaphore.crowd.as_mut()?.queue.poll_woken(self.ticket?, cx))
         };
         self.shard.read(self.key, poll).flatten().unwrap_or(Poll::Ready(()))
     }
 
-    fn try_enter(mut self: Box<Self>, limit: usize) -> Reply<Entry> {
-        let Some(ticket) = self.ticket.filter(|_| limit > 0) else {
-            return Reply::ready(Ok(Entry::Closed));
+    pub(crate) fn ask_again(mut self, limit: Limit) -> LocalEntry {
+        let Some(ticket) = self.ticket.filter(|_| !limit.is_closed()) else {
+            return LocalEntry::Closed;
         };
         let entry = self.shard.update(self.key, |semaphore, seats, afterwards| {
-            let now = self.gauge.as_ref().map(|gauge| semaphore.measure(gauge, limit));
+            let now = self.settings.as_ref().map(|it| semaphore.measure(it, limit, afterwards));
             let slots = semaphore.slots();
             match semaphore.crowd().queue.turn_of(ticket, limit, slots, &mut afterwards.wakers) {
                 Turn::Come(tenant) => {
                     semaphore.held += 1;
-                    Some(Entry::Held(slot(
-                        &self.shard,
-                        seats,
-                        Seat { key: self.key, tenant, started: now },
-                    )))
+                    Some(LocalEntry::Held(slot(&self.shard, semaphore, seats, tenant, now)))
                 }
-                Turn::PutOut => Some(Entry::Full),
-                Turn::NotYet => None,
+                Turn::PutOut => Some(LocalEntry::Full),
+                Turn::NotYet => {
+                    self.advice = semaphore.advice(limit);
+                    None
+                }
             }
         });
         self.ticket.take_if(|_| entry.is_some());
-        Reply::ready(Ok(entry.unwrap_or_else(|| Entry::Queued(self))))
+        entry.unwrap_or(LocalEntry::Queued(self))
+    }
+}
+
+impl Waiter for LocalWaiter {
+    fn poll_woken(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.poll_turn(cx)
+    }
+
+    fn try_enter(self: Box<Self>, limit: usize) -> Reply<Entry> {
+        Reply::ready(Ok(self.ask_again(Limit::Set(limit)).into()))
     }
 }
 
 impl Drop for LocalWaiter {
     fn drop(&mut self) {
-        if let Some(ticket) = self.ticket {
-            self.shard.update(self.key, |semaphore, _, _| semaphore.crowd().queue.leave(ticket));
-        }
+        let Some(ticket) = self.ticket else { return };
+        self.shard.update(self.key, |semaphore, _, _| {
+            if let Some(place) = semaphore.crowd().queue.leave(ticket) {
+                semaphore.turn_away(place.limit);
+            }
+        });
     }
 }

@@ -52,12 +52,12 @@ pub(super) struct Queue {
     woken: BTreeSet<(usize, u64)>,
 }
 
-struct Place {
+pub(super) struct Place {
     class: usize,
     tenant: Tenant,
     since: u64,
     /// The limit as this waiter last saw it. The limiter has it try again after any change.
-    limit: usize,
+    pub(super) limit: Limit,
     waker: Option<Waker>,
 }
 
@@ -81,18 +81,35 @@ struct Line {
 #[derive(Clone, Copy)]
 pub(super) struct Slots {
     pub(super) held: usize,
-    /// The limit for waiters that go by the key's own level, if it has one.
-    pub(super) level: Option<usize>,
+    /// What [`Limit::Found`] comes to.
+    pub(super) found: usize,
     /// In a short queue, a line with a waiter from before this time is served newest first.
     pub(super) overdue: Option<u64>,
 }
 
-/// Stands for the limit that the key has found for itself.
-pub(crate) const OWN_LEVEL: usize = usize::MAX;
+/// The limit that a request asks under.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Limit {
+    /// For the key or the limiter. It pins an adaptive limit.
+    Set(usize),
+    /// For this request alone.
+    Given(usize),
+    /// The one that an adaptive limit has found for the key.
+    Found,
+}
+
+impl Limit {
+    pub(crate) fn is_closed(self) -> bool {
+        matches!(self, Self::Set(0) | Self::Given(0))
+    }
+}
 
 impl Slots {
-    pub(super) fn free_under(self, limit: usize) -> usize {
-        self.level.filter(|_| limit == OWN_LEVEL).unwrap_or(limit).saturating_sub(self.held)
+    pub(super) fn free_under(self, limit: Limit) -> usize {
+        let (Limit::Set(limit) | Limit::Given(limit)) = limit else {
+            return self.found.saturating_sub(self.held);
+        };
+        limit.saturating_sub(self.held)
     }
 }
 
@@ -118,7 +135,7 @@ impl Queue {
         self.change(tenant, |share, _| share.held = share.held.saturating_add_signed(change));
     }
 
-    pub(super) fn join(&mut self, rank: Rank, limit: usize, now: u64) -> u64 {
+    pub(super) fn join(&mut self, rank: Rank, limit: Limit, now: u64) -> u64 {
         let (class, tenant) = (rank.priority.class(), rank.tenant());
         let ticket = NEXT_TICKET.fetch_add(1, Relaxed);
         self.places.insert(ticket, Place { class, tenant, since: now, limit, waker: None });
@@ -143,19 +160,18 @@ impl Queue {
             (false, true) => self.oldest(own.0, own.1),
             (false, false) => None,
         };
-        wakers.extend(ticket.and_then(|ticket| self.leave(ticket)));
+        wakers.extend(ticket.and_then(|ticket| self.leave(ticket)?.waker));
         ticket.is_some()
     }
 
-    /// Gives the waiter's waker.
-    pub(super) fn leave(&mut self, ticket: u64) -> Option<Waker> {
-        let Place { class, tenant, waker, .. } = self.places.remove(&ticket)?;
+    pub(super) fn leave(&mut self, ticket: u64) -> Option<Place> {
+        let place @ Place { class, tenant, .. } = self.places.remove(&ticket)?;
         let was_woken = self.woken.remove(&(class, ticket));
         self.change(tenant, |share, waiting| match was_woken {
             true => share.held -= 1,
             false => share.step_out(waiting, class, ticket, true),
         });
-        waker
+        Some(place)
     }
 
     pub(super) fn poll_woken(&mut self, ticket: u64, cx: &mut Context<'_>) -> Poll<()> {
@@ -193,7 +209,7 @@ impl Queue {
     pub(super) fn turn_of(
         &mut self,
         ticket: u64,
-        limit: usize,
+        limit: Limit,
         slots: Slots,
         wakers: &mut Wakers,
     ) -> Turn {

@@ -1,7 +1,9 @@
 //! What is known of each holder that has a tenant or is measured. It is kept here so that a permit
 //! stays three words, since every response is moved about with one.
 
-use super::queue::Tenant;
+use std::mem;
+
+use super::queue::{NO_TENANT, Tenant};
 use crate::key::Fingerprint;
 
 /// Beyond so many, the room that a flood has made is given back.
@@ -11,8 +13,16 @@ const KEPT: usize = 1_024;
 pub(super) struct Seat {
     pub(super) key: Fingerprint,
     pub(super) tenant: Tenant,
-    /// `None` if it is not measured, or no longer.
-    pub(super) started: Option<u64>,
+    /// `None` if it is not measured.
+    pub(super) came: Option<u64>,
+    /// Its request is over, though its slot is held on.
+    pub(super) has_ended: bool,
+}
+
+impl Seat {
+    pub(super) fn plain(key: Fingerprint) -> Self {
+        Self { key, tenant: NO_TENANT, came: None, has_ended: false }
+    }
 }
 
 #[derive(Default)]
@@ -34,7 +44,7 @@ impl Seats {
     /// Gives the seat as it was.
     pub(super) fn stop_measuring(&mut self, number: u32) -> Seat {
         let seat = &mut self.all[number as usize];
-        Seat { started: seat.started.take(), ..*seat }
+        Seat { has_ended: mem::replace(&mut seat.has_ended, true), ..*seat }
     }
 
     pub(super) fn vacate(&mut self, number: u32) -> Seat {

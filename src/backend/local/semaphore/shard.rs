@@ -3,12 +3,12 @@
 use hashbrown::HashTable;
 
 use super::{
-    queue::{NO_TENANT, Rank},
+    queue::{Limit, Rank},
     seats::{Seat, Seats},
     state::{Afterwards, Semaphore},
 };
 use crate::{
-    algorithm::adaptive::Ending,
+    algorithm::adaptive::Outcome,
     key::Fingerprint,
     sync::{Mutex, MutexGuard, lock},
 };
@@ -46,7 +46,9 @@ fn forget_idle(semaphores: &mut HashTable<Semaphore>) {
 impl Shard {
     /// For a request with no tenant, which is not measured.
     pub(super) fn take(&self, key: Fingerprint, limit: usize) -> bool {
-        limit > 0 && find_or_make(&mut lock(&self.0).semaphores, key).take(limit, Rank::default())
+        limit > 0
+            && find_or_make(&mut lock(&self.0).semaphores, key)
+                .take(Limit::Set(limit), Rank::default())
     }
 
     /// The same for its release.
@@ -57,7 +59,7 @@ impl Shard {
         };
         let semaphore = found.get_mut();
         if semaphore.crowd.is_some() {
-            return update(keys, key, |semaphore, _, _| semaphore.release(NO_TENANT));
+            return update(keys, key, |semaphore, _, _| semaphore.release(Seat::plain(key)));
         }
         semaphore.held -= 1;
         if semaphore.held == 0 {
@@ -67,14 +69,13 @@ impl Shard {
     }
 
     /// Ends the measuring of a holder's request, and gives its slot up unless it `holds_on`.
-    pub(super) fn end(&self, seat: u32, ending: Option<Ending>, holds_on: bool) {
+    pub(super) fn end(&self, seat: u32, outcome: Outcome, holds_on: bool) {
         let mut keys = lock(&self.0);
-        let Seat { key, tenant, started } =
-            if holds_on { keys.seats.stop_measuring(seat) } else { keys.seats.vacate(seat) };
-        update(keys, key, |semaphore, _, afterwards| {
-            started.inspect(|started| semaphore.end(*started, ending, afterwards));
+        let seat = if holds_on { keys.seats.stop_measuring(seat) } else { keys.seats.vacate(seat) };
+        update(keys, seat.key, |semaphore, _, afterwards| {
+            semaphore.end(seat, outcome, afterwards);
             if !holds_on {
-                semaphore.release(tenant);
+                semaphore.release(seat);
             }
         });
     }

@@ -1,26 +1,16 @@
 //! One key's slots. Most keys are only a count of holders.
 
-use std::{ops::RangeInclusive, sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use super::queue::{NO_TENANT, OWN_LEVEL, Queue, Rank, Slots, Tenant, Wakers};
+use super::{
+    measured::{AdaptiveSettings, Advice, Measured},
+    queue::{Limit, NO_TENANT, Queue, Rank, Slots, Wakers},
+    seats::Seat,
+};
 use crate::{
-    algorithm::adaptive::{Ending, Level, Move, Sample},
-    clock::Clock,
+    algorithm::adaptive::{Level, Move, Outcome},
     key::Fingerprint,
 };
-
-/// However fast the service, a short queue stays in order for so long, or callers who each wait for
-/// their last answer would starve one another. After a hang-up it turns round much sooner,
-/// for a while: in order, each slot would go to a client who is about to leave.
-const SHORTEST_BACKLOG_NANOS: f64 = 1e7;
-const IMPATIENCE_LASTS_LATENCIES: f64 = 10.0;
-
-/// What the keys of a limiter need that measures its requests, for a short queue or an adaptive limit.
-pub(crate) struct Gauge {
-    pub(crate) bounds: RangeInclusive<usize>,
-    pub(crate) clock: Clock,
-    pub(crate) report: Box<dyn Fn(Move) + Send + Sync>,
-}
 
 /// Exists while it has a holder or a waiter, and for some time longer if it is measured.
 pub(super) struct Semaphore {
@@ -35,24 +25,25 @@ pub(super) struct Crowd {
     measured: Option<Box<Measured>>,
 }
 
-struct Measured {
-    level: Level,
-    gauge: Arc<Gauge>,
-    last_used: u64,
-    impatient_until: u64,
-}
-
 /// What has to be done once the lock is released, since it runs foreign code.
 #[derive(Default)]
 pub(super) struct Afterwards {
     pub(super) wakers: Wakers,
-    moved: Option<(Arc<Gauge>, Move)>,
+    moved: Option<(Arc<AdaptiveSettings>, Move)>,
 }
 
 impl Afterwards {
     pub(super) fn run(self) {
         self.wakers.into_iter().for_each(|waker| waker.wake());
-        self.moved.inspect(|(gauge, moved)| (gauge.report)(*moved));
+        if let Some((settings, moved)) = self.moved {
+            settings.report.as_ref().inspect(|report| report(moved));
+        }
+    }
+
+    fn report(&mut self, moved: Option<Move>, measured: &Measured) {
+        if let Some(moved) = moved {
+            self.moved = Some((Arc::clone(&measured.settings), moved));
+        }
     }
 }
 
@@ -73,17 +64,21 @@ impl Semaphore {
         self.crowd.as_ref()?.measured.as_deref()
     }
 
+    fn measured_mut(&mut self) -> Option<&mut Measured> {
+        self.crowd.as_mut()?.measured.as_deref_mut()
+    }
+
     pub(super) fn level(&self) -> Option<&Level> {
         self.measured().map(|measured| &measured.level)
     }
 
-    pub(super) fn latency(&self) -> Option<Duration> {
-        self.level()?.latency_nanos().map(|nanos| Duration::from_nanos(nanos as u64))
+    pub(super) fn advice(&self, limit: Limit) -> Advice {
+        self.measured().map(|measured| measured.advice(limit)).unwrap_or_default()
     }
 
     /// When it was last used, if nothing but its level keeps it.
     pub(super) fn idle_since(&self) -> Option<u64> {
-        self.measured().filter(|_| self.held + self.waiters() == 0).map(|it| it.last_used)
+        self.level().filter(|_| self.held + self.waiters() == 0).map(|level| level.now)
     }
 
     pub(super) fn waiters(&self) -> usize {
@@ -91,80 +86,92 @@ impl Semaphore {
     }
 
     pub(super) fn slots(&self) -> Slots {
-        let overdue =
-            self.measured().map(|Measured { level, last_used, impatient_until, .. }| {
-                let latency = level.latency_nanos().unwrap_or(f64::MAX);
-                let is_impatient = last_used < impatient_until;
-                let backlog =
-                    if is_impatient { latency / 4.0 } else { latency.max(SHORTEST_BACKLOG_NANOS) };
-                last_used.saturating_sub(backlog as u64)
-            });
-        Slots { held: self.held, level: self.level().map(Level::limit), overdue }
+        let overdue = self.measured().filter(|_| self.waiters() > 0).and_then(Measured::overdue);
+        Slots { held: self.held, found: self.level().map_or(0, Level::slots), overdue }
     }
 
-    /// Gives the time, for a request that comes under `limit`.
-    pub(super) fn measure(&mut self, gauge: &Arc<Gauge>, limit: usize) -> u64 {
-        let now = gauge.clock.steady_nanos();
-        let measured = self.crowd().measured.get_or_insert_with(|| {
-            let level = Level::new(&gauge.bounds, now);
-            Box::new(Measured {
-                level,
-                gauge: Arc::clone(gauge),
-                last_used: now,
-                impatient_until: 0,
-            })
-        });
-        measured.level.pin(Some(limit).filter(|limit| *limit != OWN_LEVEL), now);
-        measured.last_used = now;
+    /// Tells the level of a request that asks under `limit`, and gives the time.
+    pub(super) fn measure(
+        &mut self,
+        settings: &Arc<AdaptiveSettings>,
+        limit: Limit,
+        afterwards: &mut Afterwards,
+    ) -> u64 {
+        let (held, waiters) = (self.held, self.waiters());
+        let measured =
+            self.crowd().measured.get_or_insert_with(|| Box::new(Measured::new(settings)));
+        let now = measured.catch_up(held, waiters);
+        match limit {
+            Limit::Set(limit) => measured.level.pin(Some(limit)),
+            Limit::Given(_) => {}
+            Limit::Found => {
+                measured.level.pin(None);
+                if held + waiters >= measured.level.slots() {
+                    afterwards.report(measured.level.want_room(), measured);
+                }
+            }
+        }
         now
     }
 
     /// A newcomer counts the waiters as if they held slots, so it cannot take one of theirs.
     #[inline(always)]
-    pub(super) fn take(&mut self, limit: usize, rank: Rank) -> bool {
-        if self.crowd.is_some() || rank.tenant.is_some() {
-            return self.take_in_a_crowd(limit, rank);
+    pub(super) fn take(&mut self, limit: Limit, rank: Rank) -> bool {
+        match limit {
+            Limit::Set(limit) | Limit::Given(limit)
+                if self.crowd.is_none() && rank.tenant.is_none() =>
+            {
+                let is_free = self.held < limit;
+                self.held += usize::from(is_free);
+                is_free
+            }
+            _ => self.take_in_a_crowd(limit, rank),
         }
-        let is_free = self.held < limit;
-        self.held += usize::from(is_free);
-        is_free
     }
 
     #[inline(never)]
-    fn take_in_a_crowd(&mut self, limit: usize, rank: Rank) -> bool {
+    fn take_in_a_crowd(&mut self, limit: Limit, rank: Rank) -> bool {
         let is_free = self.waiters() < self.slots().free_under(limit);
         if is_free {
             self.crowd().queue.count_holders(rank.tenant(), 1);
             self.held += 1;
-        } else if let Some(measured) = self.crowd.as_mut().and_then(|it| it.measured.as_mut()) {
-            measured.level.note_full(measured.last_used);
         }
         is_free
     }
 
-    /// Tells the level how a holder's request has ended.
-    pub(super) fn end(
-        &mut self,
-        started: u64,
-        ending: Option<Ending>,
-        afterwards: &mut Afterwards,
-    ) {
-        let (held, waiters) = (self.held, self.waiters());
-        let Some(measured) = self.crowd().measured.as_deref_mut() else { return };
-        let Measured { level, gauge, last_used, impatient_until } = measured;
-        *last_used = gauge.clock.steady_nanos();
-        if ending.is_none() {
-            let lasts = IMPATIENCE_LASTS_LATENCIES * level.latency_nanos().unwrap_or(0.0);
-            *impatient_until = last_used.saturating_add(lasts as u64);
-        }
-        let moved = level.step(Sample { started, ending, held, waiters }, *last_used);
-        afterwards.moved = moved.map(|moved| (Arc::clone(gauge), moved));
+    /// For a measured request that has just been counted as a holder.
+    pub(super) fn arrive(&mut self) {
+        self.measured_mut().map(|measured| measured.level.arrive());
     }
 
-    pub(super) fn release(&mut self, tenant: Tenant) {
+    pub(super) fn start(&mut self) {
+        self.measured_mut().map(|measured| measured.level.enter());
+    }
+
+    /// A request has gone without a slot.
+    pub(super) fn turn_away(&mut self, limit: Limit) {
+        if let Some(measured) = self.measured_mut().filter(|_| limit == Limit::Found) {
+            measured.turn_away();
+        }
+    }
+
+    /// Tells the level how a holder's request has ended, unless it knows already.
+    pub(super) fn end(&mut self, seat: Seat, outcome: Outcome, afterwards: &mut Afterwards) {
+        let (held, waiters) = (self.held, self.waiters());
+        let Some((came, measured)) = seat.came.zip(self.measured_mut()) else { return };
+        measured.catch_up(held, waiters);
+        if !seat.has_ended {
+            afterwards.report(measured.end(came, outcome, held), measured);
+        }
+    }
+
+    pub(super) fn release(&mut self, seat: Seat) {
         self.held -= 1;
         if let Some(crowd) = &mut self.crowd {
-            crowd.queue.count_holders(tenant, -1);
+            crowd.queue.count_holders(seat.tenant, -1);
+        }
+        if let Some((came, measured)) = seat.came.zip(self.measured_mut()) {
+            measured.level.leave(came);
         }
     }
 

@@ -1,0 +1,65 @@
+//! Whether a service has stopped answering. Anybody can hang up, and a route can answer 503 for its
+//! own reasons, so such failures count only once the usual answers have stopped too.
+
+use super::{law::Law, round::Round};
+
+/// Fewer losses than this are taken for chance.
+pub(super) const FEWEST_LOSSES: f64 = 20.0;
+
+/// A pause in the quick answers is a stall once it is so many times the longest of late.
+const STALL: f64 = 4.0;
+
+#[derive(Default)]
+pub(super) struct Pulse {
+    /// When the last quick answer was, and the last typical one.
+    last_usual: [u64; 2],
+    longest_pause: f64,
+    /// Of the last answer that was more than a cache hit.
+    last_latency: f64,
+    /// The last answer or move, and how long a silence after it shows nothing.
+    pub(super) silent_since: u64,
+    pub(super) patience: f64,
+}
+
+impl Pulse {
+    pub(super) fn new(now: u64) -> Self {
+        Self { last_usual: [now; 2], silent_since: now, ..Self::default() }
+    }
+
+    pub(super) fn note_answer(&mut self, nanos: f64, kinds: [bool; 2], is_behind: bool, now: u64) {
+        (self.silent_since, self.patience) = (now, 1.25 * nanos);
+        self.last_latency = if kinds == [true, false] { self.last_latency } else { nanos };
+        for (last, _) in self.last_usual.iter_mut().zip(kinds).filter(|it| it.1) {
+            let pause = if is_behind { 0.0 } else { (now - *last) as f64 };
+            self.longest_pause = pause.max(self.longest_pause - pause / 128.0);
+            *last = now;
+        }
+    }
+
+    /// A silence is not that of polls if failures are quick, or follow slow answers.
+    pub(super) fn note_failure(&mut self, nanos: f64, is_overload: bool, law: &Law, now: u64) {
+        let is_quick = law.baseline.is_some_and(|baseline| nanos < baseline.latency);
+        if is_overload || is_quick || law.experiment().is_some() || self.patience > slow(law) {
+            (self.silent_since, self.patience) = (now, self.patience.max(1.5 * nanos));
+        }
+    }
+
+    pub(super) fn has_stalled(&self, law: &Law, round: &Round, is_behind: bool, now: u64) -> bool {
+        let Round { failures, answers, .. } = round;
+        if failures.count < FEWEST_LOSSES || failures.sum < answers.sum {
+            return false;
+        }
+        let [quick, typical] = self.last_usual.map(|last| (now - last) as f64);
+        let was_slow = self.last_latency > slow(law).max(failures.longest / 2.0);
+        // Where overload is likely anyway, there is no need to wait for long.
+        if is_behind && law.binds(round.reading().load) && (was_slow || law.experiment().is_some())
+        {
+            return quick.max(typical) > failures.longest;
+        }
+        quick > STALL * if self.last_latency > 0.0 { self.longest_pause } else { failures.longest }
+    }
+}
+
+fn slow(law: &Law) -> f64 {
+    law.baseline.map_or(0.0, |baseline| 2.0 * baseline.span)
+}
