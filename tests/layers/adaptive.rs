@@ -109,7 +109,8 @@ async fn a_client_that_hangs_up_late_does_not_lower_it_while_others_are_served_w
 #[tokio::test(start_paused = true)]
 async fn nothing_that_one_client_does_lowers_it_while_the_others_are_served_well() {
     // The last two get slower with each request, as a queue would.
-    let tricks: [(fn(u64) -> String, u64); 5] = [
+    type PathOfTurn = fn(u64) -> String;
+    let tricks: [(PathOfTurn, u64); 5] = [
         (|_| "/503/1".into(), 1_000),
         (|_| "/504/300".into(), 1_000),
         (|turn| format!("/200/{}", [400, 5_000][turn as usize / 500 % 2]), 450),

@@ -39,7 +39,7 @@ pub fn unavailable(arrivals: Steps) -> Crowd {
     Crowd { route: Route::Unavailable, ..crowd(arrivals) }
 }
 
-fn small<const N: usize>(seconds: usize, crowds: [Crowd; N]) -> Scene {
+fn small(seconds: usize, crowds: impl Into<Vec<Crowd>>) -> Scene {
     Scene { crowds: crowds.into(), ..Scene::new(seconds, WORKERS, SERVICE, always(0.0)) }
 }
 
@@ -54,6 +54,12 @@ fn flood(usual: f64, seconds: Range<f64>, most: f64) -> Crowd {
 
 fn clumps(share: f64) -> Crowd {
     Crowd { clump: Some(100.0), ..load(share) }
+}
+
+/// No gap in their latencies sets the uploads apart from the ordinary requests, or the polls from them.
+fn with_uploads(ordinary: Crowd, polls: f64) -> Vec<Crowd> {
+    let uploads = [0.06, 0.15, 0.4, 1.0, 2.5, 5.0].map(|seconds| pauses(always(4.0), seconds));
+    [ordinary, pauses(always(polls), 20.0)].into_iter().chain(uploads).collect()
 }
 
 fn from(second: f64, value: f64) -> Steps {
@@ -116,6 +122,13 @@ pub fn harmless() -> Vec<Trial> {
         .judged_for(ORDINARY, 0..90, [Lost(0.005)]),
         trial("clumps after a flood", Scene { patience: 2.0, ..small(120, [clumps(0.1), spike]) })
             .judged_for(ORDINARY, 25..120, [Lost(0.01)]),
+        trial("uploads of any length beside long polls", small(90, with_uploads(load(0.3), 30.0)))
+            .judged_for(ORDINARY, 0..90, [Lost(0.005)]),
+        trial(
+            "uploads of any length after a flood",
+            small(90, with_uploads(flood(0.3, 20.0..45.0, 3.0), 0.0)),
+        )
+        .judged_for(ORDINARY, 55..90, [Lost(0.005)]),
         trial(
             "200 callers share eight workers",
             small(30, [Crowd { regulars: always(200.0), ..load(0.0) }]),

@@ -1,6 +1,7 @@
 //! `GET /overload`: one scene with no limit, a fixed one and the adaptive one. The library's own
 //! layer decides, on paused time.
 
+#[expect(dead_code, reason = "only the tests have routes that take no worker")]
 mod scene;
 mod simulation;
 mod visitors;

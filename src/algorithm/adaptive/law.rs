@@ -115,7 +115,7 @@ impl Law {
             Phase::Open(None) => self.grow(now),
             Phase::Dipping(_) if !self.binds(now.load) => self.make_room(round),
             Phase::Dipping(before) if now.throughput >= THROUGHPUT_HOLDS * before.throughput => {
-                let throughput = before.throughput.max(before.throughput.midpoint(now.throughput));
+                let throughput = before.throughput.max(now.throughput);
                 self.dip(now, Reading { throughput, ..before })
             }
             Phase::Dipping(before) => {

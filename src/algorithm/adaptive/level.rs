@@ -75,6 +75,11 @@ impl Level {
         if turn > 0.0 { turn } else { FIRST_GUESS }
     }
 
+    /// How long it takes to see that there is room. Beside slow requests, quick ones show it sooner.
+    pub(crate) fn glance(&self) -> f64 {
+        self.turn().min(FIRST_GUESS.max(2.0 * self.pulse.quick))
+    }
+
     pub(crate) fn pin(&mut self, limit: Option<usize>) {
         if self.pinned != limit {
             self.pinned = limit;
@@ -113,14 +118,14 @@ impl Level {
         self.load.leave(came);
     }
 
-    /// A request has found no free slot. The limit doubles if for a turn the answers have been as
+    /// A request has found no free slot. The limit doubles if for a glance the answers have been as
     /// usual, or there have been none: then polls may have all the slots.
     pub(crate) fn want_room(&mut self) -> Option<Move> {
         let is_open = !self.is_overloaded();
         if is_open && !self.round.is_pressed {
             self.round = Round::new(self.now, true);
         }
-        let wait = self.turn() * if is_open { 1.0 } else { 8.0 };
+        let wait = self.glance() * if is_open { 1.0 } else { 8.0 };
         let is_silent =
             (self.now - self.pulse.silent_since) as f64 >= wait.max(self.pulse.patience);
         let has_room = (is_open && self.round.is_as_usual())

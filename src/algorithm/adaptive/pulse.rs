@@ -16,6 +16,8 @@ pub(super) struct Pulse {
     longest_pause: f64,
     /// Of the last answer that was more than a cache hit.
     last_latency: f64,
+    /// The mean latency of the quick answers of late.
+    pub(super) quick: f64,
     /// The last answer or move, and how long a silence after it shows nothing.
     pub(super) silent_since: u64,
     pub(super) patience: f64,
@@ -27,7 +29,12 @@ impl Pulse {
     }
 
     pub(super) fn note_answer(&mut self, nanos: f64, kinds: [bool; 2], is_behind: bool, now: u64) {
-        (self.silent_since, self.patience) = (now, 1.25 * nanos);
+        let explains =
+            if kinds[1] && self.quick > 0.0 { nanos.min(2.0 * self.quick) } else { nanos };
+        (self.silent_since, self.patience) = (now, 1.25 * explains);
+        if kinds[0] {
+            self.quick += (nanos - self.quick) / if self.quick > 0.0 { 16.0 } else { 1.0 };
+        }
         self.last_latency = if kinds == [true, false] { self.last_latency } else { nanos };
         for (last, _) in self.last_usual.iter_mut().zip(kinds).filter(|it| it.1) {
             let pause = if is_behind { 0.0 } else { (now - *last) as f64 };

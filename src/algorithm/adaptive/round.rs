@@ -3,6 +3,9 @@
 /// Answers of a kind still come if they are this share of all.
 const SOME: f64 = 0.05;
 
+/// What takes so long is no cache hit or health check, however much slower the others are.
+const REAL_WORK: f64 = 1e7;
+
 /// How a request ended, as far as that tells an adaptive limit about load.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -70,9 +73,10 @@ impl Latencies {
 }
 
 impl Reading {
-    /// Whether an answer is *quick*, and whether it is *typical* of those that fill the slots.
+    /// Whether an answer is *quick*, and whether it is *typical* of real work, as a cache hit is not.
     pub(super) fn kinds(self, nanos: f64) -> [bool; 2] {
-        [nanos <= 1.01 * self.latency, (self.span / 6.0..=1.3 * self.span).contains(&nanos)]
+        let typical = (self.span / 6.0).min(REAL_WORK)..=1.3 * self.span;
+        [nanos <= 1.01 * self.latency, typical.contains(&nanos)]
     }
 }
 

@@ -86,8 +86,8 @@ impl Measured {
             let longest_wait = wait(SHORT_WAIT, self.level.latency().unwrap_or(0.0));
             return Advice { longest_wait, asks_after: u64::MAX };
         }
-        let turn = self.level.turn();
-        Advice { longest_wait: wait(LONG_WAIT, turn), asks_after: turn.max(MOMENT) as u64 }
+        let asks_after = self.level.glance().max(MOMENT) as u64;
+        Advice { longest_wait: wait(LONG_WAIT, self.level.turn()), asks_after }
     }
 
     /// A line with a waiter from before this time is served newest first.

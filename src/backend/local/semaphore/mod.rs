@@ -95,7 +95,7 @@ impl Semaphores {
         shard.update(key, |semaphore, seats, afterwards| {
             let now = settings.map(|settings| semaphore.measure(settings, limit, afterwards));
             semaphore.take(limit, rank).then(|| {
-                semaphore.arrive();
+                semaphore.level_mut().map(Level::arrive);
                 slot(shard, semaphore, seats, rank.tenant(), now)
             })
         })
@@ -113,7 +113,7 @@ impl Semaphores {
         let (Applicant { key, rank, settings }, shard) = (applicant, self.shard(applicant.key));
         shard.update(key, |semaphore, seats, afterwards| {
             let now = settings.map(|settings| semaphore.measure(settings, limit, afterwards));
-            semaphore.arrive();
+            semaphore.level_mut().map(Level::arrive);
             if semaphore.take(limit, rank) {
                 return LocalEntry::Held(slot(shard, semaphore, seats, rank.tenant(), now));
             }
@@ -157,7 +157,7 @@ fn slot(
 ) -> Slot {
     let (shard, key) = (Arc::clone(shard), semaphore.key);
     if came.is_some() {
-        semaphore.start();
+        semaphore.level_mut().map(Level::enter);
     } else if tenant == NO_TENANT {
         return Slot::local(LocalSlot { shard, key });
     }

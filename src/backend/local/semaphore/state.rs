@@ -72,6 +72,10 @@ impl Semaphore {
         self.measured().map(|measured| &measured.level)
     }
 
+    pub(super) fn level_mut(&mut self) -> Option<&mut Level> {
+        self.measured_mut().map(|measured| &mut measured.level)
+    }
+
     pub(super) fn advice(&self, limit: Limit) -> Advice {
         self.measured().map(|measured| measured.advice(limit)).unwrap_or_default()
     }
@@ -137,15 +141,6 @@ impl Semaphore {
             self.held += 1;
         }
         is_free
-    }
-
-    /// For a measured request that has just been counted as a holder.
-    pub(super) fn arrive(&mut self) {
-        self.measured_mut().map(|measured| measured.level.arrive());
-    }
-
-    pub(super) fn start(&mut self) {
-        self.measured_mut().map(|measured| measured.level.enter());
     }
 
     /// A request has gone without a slot.
