@@ -2,6 +2,7 @@
 
 use std::{collections::VecDeque, iter, mem, time::Duration};
 
+use futures_util::FutureExt;
 use tower_weir::{
     ConcurrencyLimiter, ConcurrencyLimiterBuilder, Ending, Key, LocalBackend, ManualClock, Permit,
 };
@@ -290,4 +291,25 @@ fn after_everything_was_lost_it_doubles_its_way_back() {
     assert_eq!(moves(&service.serve(250))[..7], [1, 2, 4, 8, 16, 32, 64]);
     service.serve(1_300);
     assert_at_level(&service.serve(2_000), 50);
+}
+
+#[test]
+fn slots_that_wait_for_a_busy_runtime_to_poll_their_waiters_are_in_use() {
+    let service = Service::new(1, 0);
+    let call = || Box::pin(service.limiter.acquire_within(Key::SHARED, Duration::MAX));
+    let mut calls = Vec::from_iter((0..300).map(|_| call()));
+    // One thread polls every call, and then runs the handlers of those that have a slot.
+    for _ in 0..200 {
+        let mut permits = Vec::new();
+        for pending in &mut calls {
+            if let Some(permit) = pending.now_or_never() {
+                permits.push(permit.unwrap());
+                *pending = call();
+            }
+        }
+        for _permit in permits {
+            service.clock.advance(ms(5));
+        }
+    }
+    assert!(service.limit() < 10, "{}", service.limit());
 }

@@ -93,7 +93,9 @@ impl Level {
 
     /// So many slots have been `held` since the last call.
     pub(crate) fn pass(&mut self, held: usize, waiters: usize, now: u64) {
-        let (load, nanos) = (held - self.load.lingering, now.saturating_sub(self.now) as f64);
+        // A busy runtime is slow to poll the waiters that were woken, but the slots are theirs.
+        let load = held.max(self.slots().min(held + waiters)) - self.load.lingering;
+        let nanos = now.saturating_sub(self.now) as f64;
         self.now = self.now.max(now);
         self.round.area += load as f64 * nanos;
         self.round.age += nanos;
