@@ -54,9 +54,9 @@ impl ConcurrencyLimiterBuilder {
         self
     }
 
-    /// Gives a fixed limit the queue that an adaptive one has in a flood. A request then waits for twice the mean
-    /// time in a slot, or 100 ms if that is more, unless it is told how long. Once the queue backs
-    /// up the newest go first, since their clients are the likeliest to be there still.
+    /// Gives a fixed limit the queue that an adaptive one has in a flood. A request then waits for
+    /// twice the mean time in a slot, or 100 ms if that is more, unless it is told how long. Once the
+    /// queue backs up the newest go first, since their clients are the likeliest to be there still.
     pub fn short_queue(mut self) -> Self {
         self.has_short_queue = true;
         self
