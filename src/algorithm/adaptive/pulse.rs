@@ -1,7 +1,10 @@
 //! Whether a service has stopped answering. Anybody can hang up, and a route can answer 503 for its
 //! own reasons, so such failures count only once the usual answers have stopped too.
 
-use super::{law::Law, round::Round};
+use super::{
+    law::{Law, Phase},
+    round::Round,
+};
 
 /// Fewer losses than this are taken for chance.
 pub(super) const FEWEST_LOSSES: f64 = 20.0;
@@ -58,9 +61,10 @@ impl Pulse {
         }
         let [quick, typical] = self.last_usual.map(|last| (now - last) as f64);
         let was_slow = self.last_latency > slow(law).max(failures.longest / 2.0);
+        let was_cut = self.patience > failures.longest;
+        let is_likely = was_slow || was_cut || !matches!(law.phase, Phase::Open(None));
         // Where overload is likely anyway, there is no need to wait for long.
-        if is_behind && law.binds(round.reading().load) && (was_slow || law.experiment().is_some())
-        {
+        if is_likely && is_behind && law.binds(round.reading().load) {
             return quick.max(typical) > failures.longest;
         }
         quick > STALL * if self.last_latency > 0.0 { self.longest_pause } else { failures.longest }
