@@ -201,7 +201,7 @@ impl Level {
             _ => used / 2.0,
         };
         if has_stalled {
-            self.pulse.patience = if has_served { 1.5 * patience } else { 0.0 };
+            self.pulse.note_stall(if has_served { patience } else { 0.0 }, &self.law);
         }
         Some(self.change(load, |law, _| law.open_at(limit, Why::Losses)))
     }

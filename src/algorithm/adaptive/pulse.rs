@@ -54,6 +54,14 @@ impl Pulse {
         }
     }
 
+    /// An overload that was suspected stays so until the next answer.
+    pub(super) fn note_stall(&mut self, patience: f64, law: &Law) {
+        self.patience = 1.5 * patience;
+        if !matches!(law.phase, Phase::Open(None)) {
+            self.last_latency = f64::INFINITY;
+        }
+    }
+
     pub(super) fn has_stalled(&self, law: &Law, round: &Round, is_behind: bool, now: u64) -> bool {
         let Round { failures, answers, .. } = round;
         if failures.count < FEWEST_LOSSES || failures.sum < answers.sum {
@@ -61,8 +69,7 @@ impl Pulse {
         }
         let [quick, typical] = self.last_usual.map(|last| (now - last) as f64);
         let was_slow = self.last_latency > slow(law).max(failures.longest / 2.0);
-        let was_cut = self.patience > failures.longest;
-        let is_likely = was_slow || was_cut || !matches!(law.phase, Phase::Open(None));
+        let is_likely = was_slow || !matches!(law.phase, Phase::Open(None));
         // Where overload is likely anyway, there is no need to wait for long.
         if is_likely && is_behind && law.binds(round.reading().load) {
             return quick.max(typical) > failures.longest;
