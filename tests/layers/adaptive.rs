@@ -4,12 +4,16 @@ use std::{convert::Infallible, pin::pin, sync::Arc, thread, time::Duration};
 
 use axum::{
     Extension, Router,
-    body::Body,
+    body::{Body, Bytes},
     extract::{Path, Request},
     response::{IntoResponse, Response},
-    routing::get,
+    routing::{get, post},
 };
-use futures_util::{FutureExt, StreamExt, future::join_all, stream::FuturesUnordered};
+use futures_util::{
+    FutureExt, StreamExt,
+    future::join_all,
+    stream::{self, FuturesUnordered},
+};
 use http::{StatusCode, response::Parts};
 use metrics::set_default_local_recorder;
 use metrics_exporter_prometheus::PrometheusBuilder;
@@ -130,6 +134,30 @@ async fn nothing_that_one_client_does_lowers_it_while_the_others_are_served_well
             assert!(limiter.limit().await.unwrap() >= FIRST_LIMIT, "trick {number}");
         });
         tokio::join!(FuturesUnordered::from_iter(trickster).count(), others);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn bodies_that_trickle_in_or_never_end_shut_nobody_out() {
+    for (chunks, bodies) in [(60, 40), (usize::MAX, 500)] {
+        let limiter = adaptive();
+        let upload = post(async |body: Bytes| body.len().to_string());
+        let app = routes().route("/upload", upload).layer(ConcurrencyLayer::global(&limiter));
+        load(2, 100, || send(&app, to("/200/15"))).await;
+        let uploads = load(bodies, 1, || {
+            let trickle = stream::repeat(()).take(chunks).then(async |()| {
+                sleep(ms(1_000)).await;
+                Ok::<_, Infallible>("x")
+            });
+            let request = to("/upload").method("POST").body(Body::from_stream(trickle)).unwrap();
+            timeout(ms(70_000), app.clone().oneshot(request))
+        });
+        let others = load(2, 5_000, async || {
+            let answer = send(&app, to("/200/15")).await;
+            assert!(answer.status == 200 && answer.took < ms(1_000), "{bodies} bodies: {answer:?}");
+        });
+        tokio::join!(uploads, others);
+        assert!(limiter.limit().await.unwrap() >= FIRST_LIMIT);
     }
 }
 
@@ -321,6 +349,24 @@ async fn each_key_finds_its_own_level_within_the_bounds() {
         let limit = limiter.limit_in_force(key).await.unwrap();
         assert!(levels.contains(&limit), "{key}: {limit}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn direct_callers_get_past_long_holders_and_another_keys_flood() {
+    let limiter = adaptive();
+    let hold = async |millis| {
+        let permit = limiter.acquire("calm").await;
+        sleep(ms(millis)).await;
+        permit.is_ok()
+    };
+    let polls = load(100, 3, || hold(25_000));
+    let clumps = load(1, 30, async || {
+        let served = join_all((0..100).map(|_| hold(15))).await;
+        assert_eq!(served, [true; 100]);
+        sleep(ms(2_000)).await;
+    });
+    tokio::join!(polls, clumps, flood(&limiter, "flooded".into(), 10));
+    assert!((8..=14).contains(&limiter.limit_in_force("flooded").await.unwrap()));
 }
 
 #[tokio::test(start_paused = true)]

@@ -79,6 +79,12 @@ fn polls_uploads_clumps_and_hang_ups_shut_nobody_out() {
 
 #[test]
 #[cfg_attr(debug_assertions, ignore = "too slow without --release, which scripts/test gives")]
+fn not_with_priorities_tenants_or_pauses_in_the_answers_either() {
+    meet_their_marks(mixed::ranked_or_pausing());
+}
+
+#[test]
+#[cfg_attr(debug_assertions, ignore = "too slow without --release, which scripts/test gives")]
 fn nor_do_they_hide_an_overload() {
     meet_their_marks(mixed::disguised());
 }

@@ -137,6 +137,47 @@ pub fn harmless() -> Vec<Trial> {
     ]
 }
 
+/// The odd requests have a priority or a tenant of their own, or the usual answers pause.
+pub fn ranked_or_pausing() -> Vec<Trial> {
+    let paid = |crowd| Crowd { header: Some(("paid", "yes")), ..crowd };
+    let tenant = |name, crowd| Crowd { header: Some(("tenant", name)), ..crowd };
+    let spike = || flood(0.2, 20.0..25.0, 2.0);
+    let stopped = always(WORKERS).then(20.0, 0.0).then(50.0, WORKERS);
+    let night = || crowd(always(40.0).then(20.0, 0.5));
+    vec![
+        trial(
+            "a spike beside long polls of high priority",
+            small(120, [spike(), paid(lingerers(always(25.0), 25.0))]),
+        )
+        .judged_for(ORDINARY, 30..120, [Lost(0.005)]),
+        trial(
+            "one tenant's clumps beside another's uploads",
+            Scene {
+                patience: 2.0,
+                ..small(
+                    120,
+                    [tenant("a", clumps(0.1)), tenant("b", lingerers(from(20.0, 40.0), 60.0))],
+                )
+            },
+        )
+        .judged_for(ORDINARY, 0..120, [Lost(0.01)]),
+        trial(
+            "a client hangs up, and the others come once in 2 s",
+            small(600, [crowd(always(0.5)), hang_ups(from(60.0, 60.0))]),
+        )
+        .judged_for(ORDINARY, 0..600, [Lost(0.005)]),
+        // The first long pauses look like a service that hangs.
+        trial(
+            "a client hangs up as the others become few",
+            small(600, [night(), hang_ups(always(60.0))]),
+        )
+        .judged_for(ORDINARY, 20..120, [Lost(0.25)])
+        .judged_for(ORDINARY, 120..600, [Lost(0.005)]),
+        trial("every worker stops for 30 s", Scene { workers: stopped, ..small(120, [load(0.5)]) })
+            .judged(65..120, [Lost(0.005)]),
+    ]
+}
+
 /// The service is overloaded, though some of its requests do not show it.
 pub fn disguised() -> Vec<Trial> {
     let hits = pauses(flood(0.5, 20.0..60.0, 3.0).arrivals, 0.001);

@@ -111,7 +111,7 @@ impl Law {
                 self.dip(now, before)
             }
             // More have come and none is quick, so a doubling would only do harm.
-            Phase::Open(None) if is_busier && !round.still_has()[0] => self.dip(now, now),
+            Phase::Open(None) if is_busier && !round.has_quick_answers() => self.dip(now, now),
             Phase::Open(None) => self.grow(now),
             Phase::Dipping(_) if !self.binds(now.load) => self.make_room(round),
             Phase::Dipping(before) if now.throughput >= THROUGHPUT_HOLDS * before.throughput => {

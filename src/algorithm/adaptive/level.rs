@@ -152,10 +152,10 @@ impl Level {
         let is_poll = lingers && nanos > BRIEF && (self.load.lingering as f64) < 10.0 * others;
         match outcome {
             Outcome::Known(Ending::Success) if !is_poll => {
-                let kinds = baseline.map(|it| it.kinds(nanos));
-                self.pulse.note_answer(nanos, kinds.unwrap_or([true; 2]), is_behind, self.now);
+                let kind = baseline.map(|it| it.kind_of(nanos));
+                self.pulse.note_answer(nanos, kind, is_behind, self.now);
                 self.load.note_answer(came, nanos);
-                self.round.note_answer(came, nanos, kinds.unwrap_or_default());
+                self.round.note_answer(came, nanos, kind.unwrap_or_default());
             }
             // Unless it is from before the limit was lowered, which has dealt with it.
             Outcome::Known(Ending::Overload) => {
@@ -201,7 +201,7 @@ impl Level {
             _ => used / 2.0,
         };
         if has_stalled {
-            self.pulse.note_stall(if has_served { patience } else { 0.0 }, &self.law);
+            self.pulse.note_stall(if has_served { patience } else { 0.0 }, &self.law, self.now);
         }
         Some(self.change(load, |law, _| law.open_at(limit, Why::Losses)))
     }

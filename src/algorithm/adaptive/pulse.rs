@@ -3,7 +3,7 @@
 
 use super::{
     law::{Law, Phase},
-    round::Round,
+    round::{Kind, Round},
 };
 
 /// Fewer losses than this are taken for chance.
@@ -19,6 +19,8 @@ pub(super) struct Pulse {
     longest_pause: f64,
     /// Of the last answer that was more than a cache hit.
     last_latency: f64,
+    /// There has been a stall in a known overload, and no such answer since.
+    is_suspect: bool,
     /// The mean latency of the quick answers of late.
     pub(super) quick: f64,
     /// The last answer or move, and how long a silence after it shows nothing.
@@ -31,15 +33,26 @@ impl Pulse {
         Self { last_usual: [now; 2], silent_since: now, ..Self::default() }
     }
 
-    pub(super) fn note_answer(&mut self, nanos: f64, kinds: [bool; 2], is_behind: bool, now: u64) {
+    /// With no baseline to give it a `kind`, any answer is usual.
+    pub(super) fn note_answer(
+        &mut self,
+        nanos: f64,
+        kind: Option<Kind>,
+        is_behind: bool,
+        now: u64,
+    ) {
+        let Kind { is_quick, is_typical } =
+            kind.unwrap_or(Kind { is_quick: true, is_typical: true });
         let explains =
-            if kinds[1] && self.quick > 0.0 { nanos.min(2.0 * self.quick) } else { nanos };
+            if is_typical && self.quick > 0.0 { nanos.min(2.0 * self.quick) } else { nanos };
         (self.silent_since, self.patience) = (now, 1.25 * explains);
-        if kinds[0] {
+        if is_quick {
             self.quick += (nanos - self.quick) / if self.quick > 0.0 { 16.0 } else { 1.0 };
         }
-        self.last_latency = if kinds == [true, false] { self.last_latency } else { nanos };
-        for (last, _) in self.last_usual.iter_mut().zip(kinds).filter(|it| it.1) {
+        if is_typical || !is_quick {
+            (self.last_latency, self.is_suspect) = (nanos, false);
+        }
+        for (last, _) in self.last_usual.iter_mut().zip([is_quick, is_typical]).filter(|it| it.1) {
             let pause = if is_behind { 0.0 } else { (now - *last) as f64 };
             self.longest_pause = pause.max(self.longest_pause - pause / 128.0);
             *last = now;
@@ -54,11 +67,12 @@ impl Pulse {
         }
     }
 
-    /// An overload that was suspected stays so until the next answer.
-    pub(super) fn note_stall(&mut self, patience: f64, law: &Law) {
+    pub(super) fn note_stall(&mut self, patience: f64, law: &Law, now: u64) {
         self.patience = 1.5 * patience;
-        if !matches!(law.phase, Phase::Open(None)) {
-            self.last_latency = f64::INFINITY;
+        self.is_suspect |= !matches!(law.phase, Phase::Open(None));
+        if !self.is_suspect {
+            // The good clients may only have become few, so the next cut needs a longer pause.
+            self.longest_pause = (now - self.last_usual[0]) as f64;
         }
     }
 
@@ -69,12 +83,13 @@ impl Pulse {
         }
         let [quick, typical] = self.last_usual.map(|last| (now - last) as f64);
         let was_slow = self.last_latency > slow(law).max(failures.longest / 2.0);
-        let is_likely = was_slow || !matches!(law.phase, Phase::Open(None));
+        let is_likely = was_slow || self.is_suspect || !matches!(law.phase, Phase::Open(None));
         // Where overload is likely anyway, there is no need to wait for long.
         if is_likely && is_behind && law.binds(round.reading().load) {
             return quick.max(typical) > failures.longest;
         }
-        quick > STALL * if self.last_latency > 0.0 { self.longest_pause } else { failures.longest }
+        let has_history = self.last_latency > 0.0 || self.is_suspect;
+        quick > STALL * if has_history { self.longest_pause } else { failures.longest }
     }
 }
 

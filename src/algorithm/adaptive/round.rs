@@ -39,8 +39,9 @@ pub(super) struct Round {
     pub(super) peak: usize,
     pub(super) endings: usize,
     pub(super) answers: Latencies,
-    /// How many of those that came in this round were of each [usual kind](Reading::kinds).
-    usual: [f64; 2],
+    /// How many of those that came in this round were of each usual [`Kind`].
+    quick: f64,
+    typical: f64,
     pub(super) failures: Latencies,
     pub(super) overloads: f64,
 }
@@ -63,6 +64,14 @@ pub(super) struct Reading {
     pub(super) span: f64,
 }
 
+/// What an answer was like, beside the baseline.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Kind {
+    pub(super) is_quick: bool,
+    /// Of real work, as a cache hit is not.
+    pub(super) is_typical: bool,
+}
+
 impl Latencies {
     pub(super) fn note(&mut self, nanos: f64) {
         self.count += 1.0;
@@ -73,10 +82,9 @@ impl Latencies {
 }
 
 impl Reading {
-    /// Whether an answer is *quick*, and whether it is *typical* of real work, as a cache hit is not.
-    pub(super) fn kinds(self, nanos: f64) -> [bool; 2] {
+    pub(super) fn kind_of(self, nanos: f64) -> Kind {
         let typical = (self.span / 6.0).min(REAL_WORK)..=1.3 * self.span;
-        [nanos <= 1.01 * self.latency, typical.contains(&nanos)]
+        Kind { is_quick: nanos <= 1.01 * self.latency, is_typical: typical.contains(&nanos) }
     }
 }
 
@@ -85,11 +93,10 @@ impl Round {
         Self { began, is_pressed, ..Self::default() }
     }
 
-    pub(super) fn note_answer(&mut self, came: u64, nanos: f64, kinds: [bool; 2]) {
+    pub(super) fn note_answer(&mut self, came: u64, nanos: f64, kind: Kind) {
         self.answers.note(nanos);
-        for (count, is_usual) in self.usual.iter_mut().zip(kinds) {
-            *count += f64::from(is_usual && came >= self.began);
-        }
+        self.quick += f64::from(kind.is_quick && came >= self.began);
+        self.typical += f64::from(kind.is_typical && came >= self.began);
     }
 
     /// Once it has seen enough: in an overload, until throughput is good to about 5%.
@@ -119,13 +126,12 @@ impl Round {
         Reading { load, throughput, latency: sum / count, span: squares / sum }
     }
 
-    /// Whether quick answers still come, and whether typical ones do.
-    pub(super) fn still_has(&self) -> [bool; 2] {
-        self.usual.map(|count| count > SOME * self.answers.count)
+    pub(super) fn has_quick_answers(&self) -> bool {
+        self.quick > SOME * self.answers.count
     }
 
     pub(super) fn is_as_usual(&self) -> bool {
-        self.still_has() == [true; 2] && !self.is_losing()
+        self.has_quick_answers() && self.typical > SOME * self.answers.count && !self.is_losing()
     }
 
     /// Whether the user has called a third of them an overload.

@@ -110,6 +110,7 @@ fn main() {
         scenes::shares(),
         scenes::oddities(),
         mixed::harmless(),
+        mixed::ranked_or_pausing(),
         mixed::disguised(),
     ];
     let (trials, mut passed) = (groups.into_iter().flatten(), [0; COLUMNS.len()]);
