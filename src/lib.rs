@@ -66,13 +66,13 @@ pub use layer::{
     concurrency::{ConcurrencyLayer, SharedPermit},
     drain::DrainLayer,
     head::{Head, TrustedProxies},
-    rate::{Charge, Charges, QuotaHeaders, RateLimitLayer, Rule},
+    rate::{Charges, QuotaHeaders, RateLimitLayer, Rule},
     selector::MissingKey,
 };
 pub use limiter::{
     OnFailure,
     concurrency::{ConcurrencyLimiter, ConcurrencyLimiterBuilder, Permit},
-    rate::{Cancellation, RateLimiter, RateLimiterBuilder, Reservation},
+    rate::{Cancellation, Charge, RateLimiter, RateLimiterBuilder, Reservation},
 };
 pub use priority::Priority;
 pub use quota::{Quota, Rate};

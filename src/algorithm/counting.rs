@@ -138,10 +138,14 @@ impl Step {
                 ledger.adopt(standing);
                 true
             }
-            Op::Refund(receipt) => {
-                receipt.holds_under(quota)
+            op @ (Op::Refund(receipt) | Op::Unbook(receipt)) => {
+                let is_made = receipt.holds_under(quota)
                     && !ledger.was_converted()
-                    && ledger.refund(cost, receipt.kept, &receipt.mark)
+                    && ledger.refund(cost, receipt.kept, &receipt.mark);
+                if !is_made && matches!(op, Op::Unbook(_)) {
+                    outcome.verdict = Verdict::Never;
+                }
+                is_made
             }
             Op::Peek | Op::Reset | Op::Probe => false,
             Op::Block { .. } | Op::Unblock | Op::AdoptBar(_) => false,

@@ -74,6 +74,17 @@ impl Log {
         }
     }
 
+    /// A short copy that gives the same turns to the next `tokens` under a quota of `count`. The
+    /// grants that it leaves out join later ones.
+    pub(super) fn abridged(&self, count: u64, tokens: u64, now: u64) -> Self {
+        let Some(last) = self.grants.back() else { return Self::default() };
+        let first_to_free = self.search(0, |grant| last.total.wrapping_sub(grant.total) < count);
+        let first = first_to_free.max(self.expired(self.period, now).saturating_sub(1));
+        let kept = usize::try_from(tokens).unwrap_or(usize::MAX).saturating_add(1);
+        let front = self.grants.range(..self.grants.len() - 1).skip(first).take(kept);
+        Self { grants: front.chain([last]).copied().collect(), ..*self }
+    }
+
     /// Where the grant that was made for `turn` stands, if it is still there.
     pub(super) fn find(&self, turn: u64) -> Option<usize> {
         let index = self.grants.partition_point(|grant| grant.turn < turn);

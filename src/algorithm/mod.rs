@@ -8,6 +8,7 @@ mod bucket;
 mod budget;
 mod counting;
 mod encoding;
+mod forecast;
 mod ledger;
 mod log;
 mod meter;
@@ -24,10 +25,11 @@ mod window;
 
 pub(crate) use bar::{Barred, Lockout};
 pub use budget::Budget;
+pub(crate) use forecast::Forecast;
 #[cfg(any(feature = "governor", feature = "redis"))]
 pub(crate) use ledger::Mark;
 pub(crate) use log::SHORTEST_LOG_BYTES;
 pub(crate) use op::{Op, Patience, Step, Wants};
-pub(crate) use outcome::Receipt;
+pub(crate) use outcome::{AnsweredBy, Receipt};
 pub use outcome::{Outcome, Verdict};
 pub use state::State;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{
     bar::{Barred, Lockout},
     budget::Standing,
-    outcome::Receipt,
+    outcome::{Receipt, Verdict},
 };
 use crate::{
     clock::nanos,
@@ -29,6 +29,9 @@ pub(crate) enum Op {
     /// Makes the count agree with one that is kept elsewhere.
     Adopt(Standing),
     Refund(Receipt),
+    /// Gives back a turn that nobody has used, under the quota that it was booked under. The verdict
+    /// is `Never` if the turn stands.
+    Unbook(Receipt),
     Peek,
     /// Forgets the counts and a lockout, but not a block.
     Reset,
@@ -85,6 +88,16 @@ impl Patience {
         self.under(quota).min(quota.pace.time_to_drain(quota.pace.parts(queue)))
     }
 
+    /// When a caller who comes at `now` gives up, or `u64::MAX` if never.
+    pub(crate) fn ends_at(self, now: u64) -> u64 {
+        if self.nanos < MAX_NANOS { now.saturating_add(self.nanos) } else { u64::MAX }
+    }
+
+    /// What is left once the caller has `waited`.
+    pub(crate) fn after(self, waited: u64) -> Self {
+        Self { nanos: self.nanos.saturating_sub(waited), ..self }
+    }
+
     /// How long it waits for a block to end.
     pub(crate) fn with_block(self, quota: &Quota) -> u64 {
         if self.in_queue_only { self.within_queue(quota) } else { self.under(quota) }
@@ -110,12 +123,24 @@ pub(crate) struct Step {
     pub(crate) lockout: Lockout,
     /// The caller cannot ask again, so its turn is booked as of the end of a block.
     pub(crate) books_past_block: bool,
+    /// The request was in line before any lockout, so none keeps it out.
+    pub(crate) is_from_line: bool,
 }
 
 impl Step {
+    /// How much it has charged, given its `verdict`.
+    pub(crate) fn charged(&self, verdict: Verdict) -> u64 {
+        match (self.op, verdict) {
+            (Op::Take | Op::Overdraw, Verdict::Go(_)) | (Op::TakeNow, Verdict::AT_ONCE) => {
+                self.cost
+            }
+            _ => 0,
+        }
+    }
+
     /// One that does not wait, and locks nobody out.
     pub(crate) fn plain(op: Op, cost: u64, wants: Wants) -> Self {
         let (patience, lockout) = (Patience::NONE, Lockout::NONE);
-        Self { op, cost, patience, wants, lockout, books_past_block: false }
+        Self { op, cost, patience, wants, lockout, books_past_block: false, is_from_line: false }
     }
 }

@@ -22,6 +22,14 @@ pub enum Verdict {
 
 impl Verdict {
     pub(crate) const AT_ONCE: Self = Self::Go(Duration::ZERO);
+
+    /// In nanoseconds.
+    pub(crate) fn wait(self) -> u64 {
+        match self {
+            Self::Go(wait) | Self::NotYet(wait) => nanos(wait),
+            Self::Never => u64::MAX,
+        }
+    }
 }
 
 /// A backend's answer to a [`RateRequest`](crate::backend::RateRequest), made by its `apply`.
@@ -31,7 +39,7 @@ impl Verdict {
 pub struct Outcome {
     pub(crate) verdict: Verdict,
     /// There if it was wanted, if the quota is zero, if the backend holds the quota, and in a remote
-    /// backend's refusal. It takes no account of `barred`.
+    /// backend's refusal or offer of a later turn. It takes no account of `barred`.
     pub(crate) budget: Option<Budget>,
     /// There after a charge, if it was [wanted](super::Wants).
     pub(crate) receipt: Option<Receipt>,
@@ -39,7 +47,17 @@ pub struct Outcome {
     pub(crate) quota_is_stored: bool,
     /// The backend has given this refusal before, and did not look again.
     pub(crate) is_repeated: bool,
+    pub(crate) answered_by: AnsweredBy,
     pub(crate) barred: Barred,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum AnsweredBy {
+    Backend,
+    /// The table that stands in for a backend which is down.
+    Fallback,
+    /// The failure policy, which counts nothing.
+    Nobody,
 }
 
 impl Outcome {
@@ -53,6 +71,7 @@ impl Outcome {
             budget: None,
             quota_is_stored: false,
             is_repeated: false,
+            answered_by: AnsweredBy::Backend,
             barred: Barred::NOT,
         }
     }
@@ -81,6 +100,23 @@ impl Outcome {
         };
         // It does not tell of the present.
         self.budget.take_if(|budget| later > 0 && !budget.quota.is_closed());
+    }
+
+    /// Makes a count's answer that for a request behind waiters whom the count does not know of. The
+    /// `line` says when its turn would come.
+    #[cold]
+    pub(crate) fn put_behind(&mut self, line: Verdict) {
+        let own = if self.verdict == Verdict::Never { 0 } else { self.verdict.wait() };
+        let wait = own.max(line.wait());
+        self.verdict = match (self.verdict, line) {
+            (Verdict::Never, _) if self.is_closed() => Verdict::Never,
+            (Verdict::Go(_), Verdict::Go(_)) => Verdict::Go(Duration::from_nanos(wait)),
+            _ => Verdict::NotYet(Duration::from_nanos(wait)),
+        };
+        if let Some(budget) = &mut self.budget {
+            let reset_after = budget.reset_after.saturating_add(wait - own);
+            *budget = Budget { remaining: 0, retry_after: wait, reset_after, ..*budget };
+        }
     }
 
     /// The budget as the key's client finds it.
@@ -114,6 +150,12 @@ impl Receipt {
     #[inline]
     pub(crate) fn new(quota: &Quota, mark: Mark) -> Self {
         Self { mark, family: quota.algorithm.family(), pace: quota.pace, kept: 0 }
+    }
+
+    /// For a charge that takes in `cost` of an earlier one.
+    pub(crate) fn with_earlier(self, cost: u64) -> Self {
+        let owed = self.mark.owed.saturating_sub(self.pace.parts(cost));
+        Self { mark: Mark { owed, ..self.mark }, ..self }
     }
 
     pub(super) fn holds_under(&self, quota: &Quota) -> bool {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{
-    bar::Bar,
+    bar::{Bar, Barred},
     op::{Op, Patience, Step, Wants},
     outcome::{Outcome, Verdict},
     state::State,
@@ -58,7 +58,11 @@ impl Step {
             }
             _ => {}
         }
-        let (barred, mut step, mut later) = (bar.at(now.steady), *self, 0);
+        let barred_by = |bar: &Bar| match bar.at(now.steady) {
+            barred if self.is_from_line => Barred { locked_for: 0, ..barred },
+            barred => barred,
+        };
+        let (barred, mut step, mut later) = (barred_by(&bar), *self, 0);
         let longest = self.patience.under(quota);
         if self.op.is_request() && barred.is_any() {
             if self.books_past_block && barred.locked_for == 0 && barred.blocked_for <= longest {
@@ -73,7 +77,7 @@ impl Step {
             bar.strike(self.lockout, now.steady);
         }
         state.set_bar(bar, now);
-        outcome.overrule(bar.at(now.steady), later, self.op.is_request());
+        outcome.overrule(barred_by(&bar), later, self.op.is_request());
     }
 }
 

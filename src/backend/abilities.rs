@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::{
     local::{Semaphores, Table},
+    names::NameRegistry,
     reply::Reply,
     request::RateRequest,
-    roster::Roster,
 };
 use crate::{algorithm::Outcome, key::Key, name::Name};
 
@@ -19,7 +19,8 @@ pub struct Abilities<'a> {
     pub(crate) semaphores: Option<&'a Semaphores>,
     pub(crate) all_or_nothing: Option<&'a dyn AllOrNothing>,
     pub(crate) shards: Option<&'a dyn Shards>,
-    pub(crate) roster: Option<&'a Roster>,
+    pub(crate) names: Option<&'a NameRegistry>,
+    pub(crate) recall: Option<&'a dyn Recall>,
     /// It does not run the step, so it can neither refund nor lock out.
     pub(crate) only_takes: bool,
 }
@@ -33,6 +34,12 @@ pub(crate) trait AllOrNothing: Sync {
     /// of them alone would be. `None` if it turns out that they cannot go together; nothing is
     /// charged then.
     fn decide_all(&self, requests: &[RateRequest<'_>]) -> Reply<Option<Vec<Outcome>>>;
+}
+
+/// Remembers refusals for a moment.
+pub(crate) trait Recall: Sync {
+    /// The refusal that `request` would get, if that is known without asking.
+    fn recall(&self, request: &RateRequest<'_>) -> Option<Outcome>;
 }
 
 /// Keeps its keys in parts that fail one by one.

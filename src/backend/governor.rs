@@ -177,7 +177,7 @@ impl RateBackend for GovernorBackend {
             Op::Peek => Err(cannot("look at a key without charging it")),
             Op::Reset => Err(cannot("reset a key")),
             Op::Block { .. } | Op::Unblock | Op::AdoptBar(_) => Err(cannot("block a key")),
-            Op::Refund(..) => Err(cannot("refund a charge")),
+            Op::Refund(_) | Op::Unbook(_) => Err(cannot("refund a charge")),
             Op::Overdraw | Op::Fill { .. } | Op::Adopt(_) => Err(cannot("charge beyond the quota")),
         })
     }

@@ -35,20 +35,22 @@ mod concurrency;
 #[cfg(feature = "governor")]
 pub(crate) mod governor;
 pub(crate) mod local;
+mod names;
 mod rate;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
 mod reply;
 mod request;
-mod roster;
 mod store;
 
+#[cfg(feature = "redis")]
+pub(crate) use abilities::Recall;
 pub(crate) use abilities::{Abilities, AllOrNothing, Shards};
 pub use concurrency::{ConcurrencyBackend, Entry, Slot, SlotRequest, Waiter};
+pub(crate) use names::{NameRegistry, Registration};
 pub use rate::RateBackend;
 pub use reply::Reply;
 pub use request::RateRequest;
-pub(crate) use roster::{Member, Roster};
 pub use store::{Change, Store, StoreRequest};
 
 pub use crate::algorithm::{Outcome, State, Verdict};

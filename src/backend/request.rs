@@ -48,6 +48,7 @@ impl<'a> RateRequest<'a> {
     ) -> impl Fn(&mut State, Duration, Option<Quota>) -> Outcome + Send + Sync + use<> {
         let Self { quota, step, .. } = *self;
         move |state, now, stored| {
+            let stored = stored.filter(|_| !matches!(step.op, Op::Unbook(_)));
             let step = Step { wants: stored.map_or(step.wants, |_| Wants::Budget), ..step };
             let outcome = run(step, &stored.unwrap_or(quota), state, now);
             Outcome { quota_is_stored: stored.is_some(), ..outcome }
@@ -55,11 +56,13 @@ impl<'a> RateRequest<'a> {
     }
 }
 
-/// A refusal always tells what remains, so that its node keeps the key spent in an outage.
+/// A request that cannot go now is always told what remains. Its node then keeps the key spent in an
+/// outage, and can foresee the turns of a line.
 fn run(step: Step, quota: &Quota, state: &mut State, now: Duration) -> Outcome {
     let now = Now::at(nanos(now));
     let mut outcome = step.run(quota, state, now);
-    if let (Verdict::NotYet(_), None) = (outcome.verdict, outcome.budget) {
+    let is_spent = !matches!(outcome.verdict, Verdict::AT_ONCE | Verdict::Never);
+    if is_spent && outcome.budget.is_none() {
         outcome.budget = Step::plain(Op::Peek, 0, Wants::Budget).run(quota, state, now).budget;
     }
     outcome

@@ -14,6 +14,12 @@ impl Now {
     pub(crate) const fn at(nanos: u64) -> Self {
         Self { steady: nanos, wall: nanos }
     }
+
+    /// The moment at which the steady scale read `steady`, if that is past.
+    pub(crate) fn back_to(self, steady: u64) -> Self {
+        let ago = self.steady.saturating_sub(steady);
+        Self { steady: self.steady - ago, wall: self.wall.saturating_sub(ago) }
+    }
 }
 
 /// Saturates at some 584 years.

@@ -22,7 +22,7 @@ use crate::{
     limiter::{
         BoxFuture,
         concurrency::{ConcurrencyLimiter, Permit, Terms},
-        rate::{Booking, Next, RateLimiter, decide},
+        rate::{Next, PendingRequest, RateLimiter, decide},
     },
     refusal::Refusal,
 };
@@ -121,15 +121,14 @@ impl<Request> AnyRequestLayer<Request> {
         match &self.limiter {
             Limiter::Rate(limiter) => {
                 let patience = self.longest_wait.map_or(Patience::IN_QUEUE, Patience::up_to);
-                let mut claims = [limiter.claim(key, 1, patience)];
-                limiter.give_quota(&mut claims[0]);
-                match decide(&mut claims, 0) {
+                let mut claims = [limiter.direct_claim(key, 1, patience)];
+                match decide(&mut claims) {
                     Next::Go => Ok(Ok(Permit::UNCOUNTED)),
-                    Next::Refuse(_) => Ok(Err(claims[0].refusal())),
+                    Next::Refuse { .. } => Ok(Err(claims[0].refusal())),
                     next => {
-                        let mut booking = Booking::new([claims[0].detached()].into(), Some(next));
+                        let mut pending = PendingRequest::new([claims[0].detached()].into(), next);
                         Err(Box::pin(
-                            async move { booking.finish().await.map(|()| Permit::UNCOUNTED) },
+                            async move { pending.finish().await.map(|()| Permit::UNCOUNTED) },
                         ))
                     }
                 }

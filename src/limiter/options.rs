@@ -1,6 +1,8 @@
 use std::time::Duration;
 
-const DEFAULT_MAX_WAITERS: usize = 1_000;
+use crate::{error::Error, name::Name};
+
+pub(super) const DEFAULT_MAX_WAITERS: usize = 1_000;
 
 /// What a limiter does while its backend fails.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -39,6 +41,17 @@ impl Options {
             lists_most_refused: false,
             nodes: 1,
             max_waiters: None,
+        }
+    }
+
+    pub(super) fn checked_name(&self) -> Result<Name, Error> {
+        let name = Name::new(self.name.clone())?;
+        if self.deadline.is_zero() {
+            Err(Error::config("a deadline of zero fails every call; use 1 ms or more"))
+        } else if self.nodes == 0 {
+            Err(Error::config("`share_of(0)` is a share of no nodes; use 1 or more"))
+        } else {
+            Ok(name)
         }
     }
 

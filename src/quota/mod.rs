@@ -218,6 +218,17 @@ impl Quota {
         matches!(self.algorithm, Algorithm::Bucket { queue: Some(1..), .. })
     }
 
+    /// How many tokens may wait in its own queue.
+    pub(crate) fn queue(&self) -> u64 {
+        if let Algorithm::Bucket { queue: Some(queue), .. } = self.algorithm { queue } else { 0 }
+    }
+
+    /// Whether a request may add tokens of an earlier turn to its own. They are used later than they
+    /// count, so that keeps the bound only where the burst has room for both.
+    pub(crate) fn lets_turns_add_up(&self, cost: u64) -> bool {
+        matches!(self.algorithm, Algorithm::Bucket { burst, .. } if cost <= burst / 2)
+    }
+
     /// Whether requests under this quota and under `other` add to one count, unconverted.
     pub(crate) fn counts_like(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.algorithm, other.algorithm);

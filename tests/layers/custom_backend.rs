@@ -57,10 +57,8 @@ async fn a_stored_quota_reaches_the_other_node_within_a_second_and_outlives_both
 }
 
 #[tokio::test(start_paused = true)]
-async fn one_of_a_crowd_reads_the_stored_quota_and_the_others_wait_only_if_it_is_stale() {
-    for (idle, expected, reads) in
-        [(299, [50, 50, 50], 0), (799, [100, 50, 50], 1), (800, [100, 100, 100], 1)]
-    {
+async fn a_crowd_waits_for_one_read_of_the_stored_quota_only_after_a_long_rest() {
+    for (idle, expected, reads) in [(299, [50; 3], 0), (5_010, [50; 3], 0), (40_000, [100; 3], 1)] {
         let remote = Remote::default();
         let app = app(RateLimitLayer::global(on(&remote, "api", Rate::per_day(9))));
         send(&app, to("/")).await;

@@ -148,12 +148,12 @@ fn a_sleeper_that_leaves_after_a_block_is_refunded_once() {
 }
 
 #[test]
-fn a_held_request_that_nobody_polls_holds_the_others_up_for_five_seconds_at_most() {
+fn a_held_request_that_nobody_polls_holds_nobody_up() {
     let bench = Bench::new("10/s");
     at_once(bench.limiter.block("alice", secs(1))).unwrap();
     let (_forgotten, mut next) =
         (waiting(bench.limiter.acquire("alice")), waiting(bench.limiter.acquire("alice")));
-    bench.clock.advance(ms(5_999));
+    bench.clock.advance(ms(999));
     assert!(is_pending(&mut next));
     bench.clock.advance(ms(1));
     at_once(next).unwrap();

@@ -43,16 +43,18 @@ fn a_wait_sleeps_on_the_backends_clock() {
 }
 
 #[test]
-fn a_dropped_waiter_gives_its_turn_back_unless_a_later_one_stands() {
+fn a_dropped_waiter_gives_its_turn_back_or_to_the_next() {
     let bench = Bench::new("1/s");
     assert_eq!(bench.passes(1), 1);
     drop(waiting(bench.limiter.acquire("alice")));
     assert_eq!(bench.take(1).unwrap_err().retry_after(), Some(secs(1)));
 
     let earlier = waiting(bench.limiter.acquire("alice"));
-    let _later = waiting(bench.limiter.acquire("alice"));
+    let later = waiting(bench.limiter.acquire("alice"));
     drop(earlier);
-    assert_eq!(bench.take(1).unwrap_err().retry_after(), Some(secs(3)));
+    assert_eq!(bench.take(1).unwrap_err().retry_after(), Some(secs(2)));
+    bench.clock.advance(secs(1));
+    assert_eq!(at_once(later), Ok(()));
 }
 
 #[test]

@@ -15,7 +15,7 @@ pub(crate) use semaphore::{
 pub(crate) use table::{Growth, Table};
 
 use super::{
-    Abilities, ConcurrencyBackend, Entry, Outcome, RateBackend, RateRequest, Reply, Roster,
+    Abilities, ConcurrencyBackend, Entry, NameRegistry, Outcome, RateBackend, RateRequest, Reply,
     SlotRequest,
 };
 use crate::clock::Clock;
@@ -37,7 +37,7 @@ const DEFAULT_MAX_KEYS: usize = 1_000_000;
 pub struct LocalBackend {
     pub(crate) table: Arc<Table>,
     semaphores: Semaphores,
-    roster: Roster,
+    names: NameRegistry,
 }
 
 impl LocalBackend {
@@ -97,7 +97,7 @@ impl RateBackend for LocalBackend {
     }
 
     fn abilities(&self) -> Abilities<'_> {
-        Abilities { table: Some(&self.table), roster: Some(&self.roster), ..Abilities::default() }
+        Abilities { table: Some(&self.table), names: Some(&self.names), ..Abilities::default() }
     }
 }
 
@@ -150,7 +150,7 @@ impl LocalBackendBuilder {
         LocalBackend {
             table: Arc::new(Table::new(self.max_keys, self.clock)),
             semaphores: Semaphores::new(),
-            roster: Roster::default(),
+            names: NameRegistry::default(),
         }
     }
 }

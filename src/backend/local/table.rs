@@ -8,7 +8,7 @@ use super::{
     rows::{Row, Rows, Shard},
 };
 use crate::{
-    algorithm::{Barred, Op, Outcome, Step, Verdict},
+    algorithm::{Barred, Op, Outcome, State, Step, Verdict},
     clock::{Clock, Now},
     error::Error,
     key::Fingerprint,
@@ -100,11 +100,15 @@ impl Table {
         Ok(outcome)
     }
 
-    /// On the steady scale. It may be in the past.
-    pub(crate) fn blocked_until(&self, key: Fingerprint) -> u64 {
+    /// `None` if the table holds nothing for the key.
+    pub(crate) fn read<T>(&self, key: Fingerprint, read: impl FnOnce(&State) -> T) -> Option<T> {
         let rows = lock(&self.rows.shard_of(key).rows);
-        rows.find(key.bits(), |row| row.id() == key.bits())
-            .map_or(0, |row| row.state.blocked_until())
+        rows.find(key.bits(), |row| row.id() == key.bits()).map(|row| read(&row.state))
+    }
+
+    /// On the steady scale. It may be in the past.
+    fn blocked_until(&self, key: Fingerprint) -> u64 {
+        self.read(key, State::blocked_until).unwrap_or(0)
     }
 
     /// Says whether the row's log changed its size.

@@ -17,7 +17,7 @@ use super::{
     store::RedisStore,
     wake::Bells,
 };
-use crate::{backend::Roster, clock::Clock, error::Error, quota::Quota};
+use crate::{backend::NameRegistry, clock::Clock, error::Error, quota::Quota};
 
 const SHORTEST_LEASE: Duration = Duration::from_millis(30);
 
@@ -174,7 +174,7 @@ impl RedisBackendBuilder {
             slots: Batcher::new(Arc::clone(&server)),
             bells: Bells::new(Arc::clone(&server)),
             store: RedisStore { server: Arc::clone(&server), unreadable: Arc::default() },
-            roster: Roster::default(),
+            names: NameRegistry::default(),
             server,
         })))
     }

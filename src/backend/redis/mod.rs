@@ -29,7 +29,7 @@ use self::{
     wake::Bells,
 };
 use crate::{
-    backend::{Roster, Shards},
+    backend::{NameRegistry, Shards},
     clock::Clock,
     error::Error,
     key::Key,
@@ -70,7 +70,7 @@ struct Shared {
     slots: Arc<Batcher<SlotCall>>,
     bells: Arc<Bells>,
     store: RedisStore,
-    roster: Roster,
+    names: NameRegistry,
 }
 
 /// What every call to Redis needs.

@@ -12,6 +12,8 @@ use crate::{
 
 const ABSENT: f64 = -1.0;
 const BARRED: u8 = 2;
+/// The whole reply, for a turn that cannot be given back.
+const STANDS: u8 = 3;
 
 /// One argument, which stands for `times` requests on each of the next `counters` counters.
 #[derive(PartialEq)]
@@ -36,7 +38,7 @@ impl Request<'_> {
             Op::Unblock => ("unblock", 0),
             Op::Reset => ("reset", 0),
             Op::Probe => ("probe", 0),
-            Op::Refund(_) => ("refund", 0),
+            Op::Refund(_) | Op::Unbook(_) => ("refund", 0),
         };
         let (code, setting, queue_or_day) = match quota.algorithm {
             Algorithm::Bucket { burst, queue } => (1, Some(burst), queue),
@@ -63,17 +65,21 @@ impl Request<'_> {
     }
 
     fn write_flags(&self, bytes: &mut Vec<u8>) {
-        let Step { op, patience, wants, lockout, books_past_block, .. } = &self.asked.0;
+        let Step { op, patience, wants, lockout, books_past_block, is_from_line, .. } =
+            &self.asked.0;
         bytes.push(b'-');
         bytes.extend((*wants > Wants::Verdict).then_some(b'd'));
         bytes.extend(patience.in_queue_only.then_some(b'q'));
         bytes.extend((*op == Op::TakeNow).then_some(b'n'));
         bytes.extend(books_past_block.then_some(b'b'));
+        bytes.extend(is_from_line.then_some(b'w'));
+        bytes.extend(matches!(op, Op::Unbook(_)).then_some(b'u'));
         bytes.extend((!lockout.is_none()).then_some(b'l'));
         if let Some(group) = self.group {
             bytes.extend([b'g', b'0' + group]);
         }
-        if let Op::Refund(Receipt { mark: Mark { at, owed, warmth }, family, pace, kept }) = *op {
+        if let Op::Refund(receipt) | Op::Unbook(receipt) = *op {
+            let Receipt { mark: Mark { at, owed, warmth }, family, pace, kept } = receipt;
             let (whole, part) = (pace.whole_tokens(owed), owed % pace.parts(1));
             let _ = write!(bytes, ",{},{},{whole},{part},{warmth}", at / SECOND, at % SECOND);
             let _ = write!(bytes, ",{},{},{kept},{}", pace.tokens, pace.nanos, family.name());
@@ -95,6 +101,7 @@ impl Decided {
     pub(super) fn read(replies: &mut &[u8], (step, asked_under): &Asked) -> Option<Self> {
         let bar = match *replies.split_off_first()? {
             b'0' => return Some(Self::Passed),
+            STANDS => return Some(Self::Full(Box::new(Outcome::bare(Verdict::Never)))),
             BARRED => Some(take_numbers(replies)?).zip(replies.split_off_first()),
             _ => None,
         };

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     algorithm::Op,
-    backend::{Abilities, AllOrNothing, Outcome, RateBackend, RateRequest, Reply, Store},
+    backend::{Abilities, AllOrNothing, Outcome, RateBackend, RateRequest, Recall, Reply, Store},
     clock::Clock,
     error::ErrorKind,
     key::Fingerprint,
@@ -38,7 +38,7 @@ fn asked(request: &RateRequest<'_>) -> Asked {
 
 impl RateCall {
     fn refund_id(&self) -> Option<u64> {
-        self.id.filter(|_| matches!(self.asked.0.op, Op::Refund(..)))
+        self.id.filter(|_| matches!(self.asked.0.op, Op::Refund(_) | Op::Unbook(_)))
     }
 }
 
@@ -87,6 +87,14 @@ impl AllOrNothing for RedisBackend {
     }
 }
 
+impl Recall for RedisBackend {
+    fn recall(&self, request: &RateRequest<'_>) -> Option<Outcome> {
+        let refusals = &self.0.server.refusals;
+        let may_know = request.step.op.is_request() && refusals.may_have(request.fingerprint);
+        may_know.then(|| refusals.recall(request.fingerprint, &asked(request)).ok())?
+    }
+}
+
 impl RedisBackend {
     fn call(&self, request: &RateRequest<'_>, sent: Sent, id: Option<u64>) -> RateCall {
         let key = self.0.server.namespace.key(Family::Rate, request.limiter, Some(request.key));
@@ -101,7 +109,8 @@ impl RateBackend for RedisBackend {
             Ok(outcome) => return Reply::ready(Ok(outcome)),
             Err(sent) => sent,
         };
-        let id = matches!(request.step.op, Op::Refund(..)).then(|| server.unique_number());
+        let is_refund = matches!(request.step.op, Op::Refund(_) | Op::Unbook(_));
+        let id = is_refund.then(|| server.unique_number());
         let reply = self.0.rates.submit(self.call(request, sent, id), request.deadline);
         Reply::later(reply.map_ok(|reply| *reply.outcome()))
     }
@@ -118,7 +127,8 @@ impl RateBackend for RedisBackend {
         Abilities {
             all_or_nothing: (!self.0.server.link.is_split()).then_some(self as &dyn AllOrNothing),
             shards: Some(&*self.0.server),
-            roster: Some(&self.0.roster),
+            recall: Some(self),
+            names: Some(&self.0.names),
             ..Abilities::default()
         }
     }
@@ -137,7 +147,7 @@ impl Call for RateCall {
     }
 
     fn outlives_caller(&self) -> bool {
-        matches!(self.asked.0.op, Op::Refund(..) | Op::Overdraw)
+        matches!(self.asked.0.op, Op::Refund(_) | Op::Unbook(_) | Op::Overdraw)
     }
 
     fn write(jobs: &[Job<Self>], server: &Server, command: &mut Cmd) {

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use crate::{
-    algorithm::{Barred, Budget, Op, Step, Wants},
+    algorithm::{AnsweredBy, Barred, Budget, Op, Step, Wants},
     backend::{Outcome, Verdict},
     clock::{Clock, nanos},
     key::Fingerprint,
@@ -92,11 +92,15 @@ impl Refusals {
         lock(&place.refusal).as_ref().and_then(|refusal| refusal.repeat(asked, now)).ok_or(now)
     }
 
+    pub(super) fn may_have(&self, key: Fingerprint) -> bool {
+        self.place(key).is_taken.load(SeqCst)
+    }
+
     pub(super) fn note(&self, sent: Sent, asked: &Asked, outcome: &Outcome) {
         let place = self.place(sent.key);
         match (asked.0.op, outcome.verdict, outcome.budget) {
             // A time that was cut off at the longest does not run down.
-            (Op::Take | Op::TakeNow, Verdict::NotYet(wait), Some(budget))
+            (Op::Take | Op::TakeNow | Op::Check, Verdict::NotYet(wait), Some(budget))
                 if budget.reset_after < MAX_NANOS =>
             {
                 let (wait, received_at) = (nanos(wait), self.now().0);
@@ -130,7 +134,7 @@ impl Refusals {
             (Op::Take | Op::TakeNow | Op::Peek, ..) if place.is_taken.load(SeqCst) => {
                 place.clear_of(sent.key)
             }
-            (Op::Refund(..) | Op::Reset | Op::Block { .. } | Op::Unblock, ..) => {
+            (Op::Refund(_) | Op::Unbook(_) | Op::Reset | Op::Block { .. } | Op::Unblock, ..) => {
                 self.forget(sent.key)
             }
             _ => {}
@@ -152,13 +156,19 @@ impl Refusals {
     }
 }
 
+/// Without what makes no difference to a refusal.
+fn as_refused((step, quota): Asked) -> Asked {
+    let op = if step.op.is_request() { Op::Check } else { step.op };
+    (Step { op, wants: step.wants.max(Wants::Receipt), ..step }, quota)
+}
+
 impl Remembered {
     /// It ends by the time of sending and reports by the time of receiving, so it never refuses
     /// for too long and never sends a client back too early.
     fn repeat(&self, asked: &Asked, now: Sent) -> Option<Outcome> {
         let since_sent = now.at.checked_sub(self.sent.at)?;
         let holds = self.sent.key == now.key
-            && self.asked == *asked
+            && as_refused(self.asked) == as_refused(*asked)
             && since_sent < self.holds_for
             && now.real_at.saturating_sub(self.sent.real_at) < MAX_AGE
             // What remains is known only for as long as it is nothing.
@@ -171,6 +181,7 @@ impl Remembered {
             budget: Some(self.budget.later_by(elapsed)),
             quota_is_stored: self.quota_is_stored,
             is_repeated: true,
+            answered_by: AnsweredBy::Backend,
             barred: self.barred.later_by(elapsed),
         })
     }

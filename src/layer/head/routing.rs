@@ -8,8 +8,10 @@ use axum::extract::{
 };
 use http::Extensions;
 
+use futures_util::FutureExt;
+
 use super::{Head, Mistake, non_empty};
-use crate::{key::Key, limiter::now_or_never};
+use crate::key::Key;
 
 impl Head {
     /// A path parameter, decoded.
@@ -45,7 +47,7 @@ impl Head {
     }
 
     fn path_params(&mut self) -> Option<RawPathParams> {
-        match now_or_never(RawPathParams::from_request_parts(&mut self.parts, &()))? {
+        match RawPathParams::from_request_parts(&mut self.parts, &()).now_or_never()? {
             Ok(params) => return Some(params),
             // The router leaves no trace on a target that is not a path, as in `OPTIONS *`.
             Err(RawPathParamsRejection::MissingPathParams(_))

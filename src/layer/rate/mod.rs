@@ -6,7 +6,7 @@ mod layer;
 mod policy;
 mod rule;
 
-pub use charges::{Charge, Charges};
+pub use charges::Charges;
 pub use headers::QuotaHeaders;
 pub use layer::{RateLimitFuture, RateLimitLayer, RateLimitService};
 pub use rule::Rule;

@@ -23,7 +23,7 @@ use crate::{
         selector::{Extractor, Selection},
         warnings::{Warnings, Watch},
     },
-    limiter::rate::{Booking, Claim, Next, Stage, decide},
+    limiter::rate::{Claim, Next, PendingRequest, Stage, decide},
     refusal::Refusal,
 };
 
@@ -66,7 +66,7 @@ struct Refundable {
 enum Ruling {
     Admit(Extras),
     Answer(Answer),
-    Later(Box<Booking<'static>>),
+    Later(Box<PendingRequest<'static>>),
 }
 
 impl LayerPolicy {
@@ -118,7 +118,7 @@ impl LayerPolicy {
                 Exchange::calling(inner.call(Request::from_parts(head.parts, body)), notes)
             }
             Ruling::Answer(response) => Exchange::answer(inner, response),
-            Ruling::Later(booking) => Exchange::wait(inner, body, self.finish(*booking, head)),
+            Ruling::Later(pending) => Exchange::wait(inner, body, self.finish(*pending, head)),
         }
     }
 
@@ -148,28 +148,34 @@ impl LayerPolicy {
             } else if selection == Selection::RefuseMissing
                 && let Some(refusal) = rule.limiter.refuse_keyless()
             {
-                return Ruling::Answer(self.responder.refuse(&refusal, &claim.key, head));
+                return Ruling::Answer(self.responder.refuse(&refusal, &claim.subject.key, head));
             } else if selection != Selection::Count {
                 claim.stage = Stage::Skipped;
             }
         }
-        match decide(claims, 0) {
+        match decide(claims) {
             Next::Go if self.wants == Wants::Verdict => Ruling::Admit(Extras::default()),
             Next::Go => Ruling::Admit(self.admit(claims, head)),
-            Next::Refuse(at) => Ruling::Answer(self.refuse(&claims[at].refusal(), claims, head)),
+            Next::Refuse { claim } => {
+                Ruling::Answer(self.refuse(&claims[claim].refusal(), claims, head))
+            }
             next => Ruling::Later(
-                Booking::new(claims.iter().map(Claim::detached).collect(), Some(next)).into(),
+                PendingRequest::new(claims.iter().map(Claim::detached).collect(), next).into(),
             ),
         }
     }
 
-    fn finish(self: &Arc<Self>, mut booking: Booking<'static>, mut head: Head) -> Decision<Notes> {
+    fn finish(
+        self: &Arc<Self>,
+        mut pending: PendingRequest<'static>,
+        mut head: Head,
+    ) -> Decision<Notes> {
         let policy = Arc::clone(self);
         Box::pin(async move {
-            if let Err(refusal) = booking.finish().await {
-                return Err(policy.refuse(&refusal, &booking.claims, &mut head));
+            if let Err(refusal) = pending.finish().await {
+                return Err(policy.refuse(&refusal, &pending.claims, &mut head));
             }
-            let extras = policy.admit(&booking.claims, &mut head);
+            let extras = policy.admit(&pending.claims, &mut head);
             let notes = policy.notes(extras, &head);
             Ok((head.parts, notes))
         })
@@ -214,7 +220,7 @@ impl LayerPolicy {
         let mut ruled = self.rules.iter().zip(claims);
         let named = ruled.find(|(rule, _)| rule.limiter.name() == refusal.limiter());
         let (rule, claim) = named.expect("one of the layer's limiters refused");
-        let mut response = self.responder.refuse(refusal, &claim.key, head);
+        let mut response = self.responder.refuse(refusal, &claim.subject.key, head);
         if self.dialect.is_some()
             && let Some(stamp) = self.stamp(rule, claim.usable_budget().as_ref(), None)
         {

@@ -119,13 +119,13 @@ impl PlacedRule {
     #[inline(always)]
     pub(super) fn read(&self, head: &mut Head, claim: &mut Claim<'_>) -> Selection {
         let Reading { selector, cost, quota } = &self.reading;
-        let selection = selector.select(head, &mut claim.key);
+        let selection = selector.select(head, &mut claim.subject.key);
         if selection == Selection::Count {
             if let Some(cost) = cost {
                 claim.cost = cost(head);
             }
             if let Some(quota) = quota {
-                claim.quota = quota(head);
+                claim.subject.given = quota(head);
             }
         }
         selection

@@ -15,7 +15,6 @@ use crate::{
         settings::Settings,
         telemetry::Telemetry,
     },
-    name::Name,
 };
 
 /// The bounds of an adaptive limit, unless told.
@@ -93,7 +92,7 @@ impl ConcurrencyLimiterBuilder {
     pub fn try_build(self) -> Result<ConcurrencyLimiter, Error> {
         let bounds = self.checked_bounds()?;
         let Self { options, limit, has_short_queue, max_wait, backend, .. } = self;
-        let name = Name::new(options.name.clone())?;
+        let name = options.checked_name()?;
         // The rate table goes unused, so it is as small as can be.
         let backend =
             backend.unwrap_or_else(|| Arc::new(LocalBackend::builder().max_keys(1).build()));
@@ -118,9 +117,9 @@ impl ConcurrencyLimiterBuilder {
             semaphores: local.unwrap_or_else(Semaphores::new),
             clock: backend.clock(),
             limits: Settings::new(limit.unwrap_or_default()),
-            breaker: Breaker::new(&options, telemetry.clone())?,
+            breaker: Breaker::new(&options, telemetry.clone()),
             nodes: options.nodes,
-            unrecorded: Default::default(),
+            unsynced: Default::default(),
             max_waiters: options.max_waiters(),
             max_wait: if options.dry_run { Duration::ZERO } else { max_wait },
             most_refused: MostRefused::new(options.lists_most_refused.then(|| backend.clock())),

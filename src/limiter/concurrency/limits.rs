@@ -91,6 +91,7 @@ impl ConcurrencyLimiter {
         change: Change<usize>,
     ) -> Result<Option<usize>, Error> {
         let core = &self.core;
-        core.limits.update(core.backend.limits(), &core.breaker, &core.name, key, change).await
+        let store = core.backend.limits().zip(Some(&core.breaker));
+        core.limits.update(store, &core.name, key.as_ref(), change).await
     }
 }

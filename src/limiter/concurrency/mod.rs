@@ -6,6 +6,7 @@ mod limits;
 mod outage;
 mod permit;
 mod short_queue;
+mod waiting;
 
 use std::{fmt, pin::pin, sync::Arc, time::Duration};
 

@@ -1,33 +1,34 @@
 //! Slots under `OnFailure::Local`. A node counts its own permits whoever gave them, and a backend
 //! that is back is told of those that it did not give.
 
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, OnceLock};
 
 use futures_util::future::join_all;
 
-use super::core::Core;
+use super::core::{Core, UnsyncedHolder};
 use crate::{
     backend::{Entry, Slot},
     error::Error,
     key::{Fingerprint, Key},
-    limiter::failure::{Breaker, CAUGHT_UP_AT_ONCE, Guarded, Place},
-    sync::{Mutex, lock},
+    limiter::{
+        failure::{Breaker, CAUGHT_UP_AT_ONCE, Guarded, Location},
+        settings::Reads,
+    },
+    sync::lock,
 };
 
 /// A limit that lets in a holder who is running already.
 const ANY_NUMBER: usize = u32::MAX as usize;
 
-/// The permits that this node gave by itself. Each has room for a slot of the backend's.
-#[derive(Default)]
-pub(super) struct Unrecorded(Mutex<Vec<Holder>>);
-
-type Holder = (Key, Weak<OnceLock<Slot>>);
-
-fn is_running((_, room): &Holder) -> bool {
+fn is_running((_, room): &UnsyncedHolder) -> bool {
     room.strong_count() > 0
 }
 
 impl Core {
+    pub(super) fn reads(&self) -> Option<&Reads> {
+        self.backend.limits().map(|_| &self.limits.reads)
+    }
+
     /// This node's part of `limit`.
     pub(super) fn share(&self, limit: usize) -> usize {
         (limit / self.nodes).max(limit.min(1))
@@ -35,13 +36,13 @@ impl Core {
 
     /// Counts a slot of the backend's in this process too.
     pub(super) fn count_here(&self, key: Fingerprint, slot: Slot) -> Slot {
-        Slot::new((slot, self.semaphores.try_enter(key, usize::MAX)))
+        Slot::new((slot, self.semaphores.try_enter(key, ANY_NUMBER)))
     }
 
     /// Has a slot of this process counted in the backend too, once that is back.
     pub(super) fn count_later(self: &Arc<Self>, key: &Key, slot: Slot) -> Slot {
         let room = Arc::new(OnceLock::new());
-        let mut holders = lock(&self.unrecorded.0);
+        let mut holders = lock(&self.unsynced);
         if holders.len() == holders.capacity() {
             holders.retain(is_running);
             let running = holders.len();
@@ -53,7 +54,7 @@ impl Core {
         Slot::new((slot, room))
     }
 
-    async fn record(&self, holder: &Holder) -> Result<(), Error> {
+    async fn record(&self, holder: &UnsyncedHolder) -> Result<(), Error> {
         let reply = self.backend.enter(&self.request(&holder.0, ANY_NUMBER, 0));
         let entry = self.breaker.catching_up(reply).await?;
         if let (Some(Entry::Held(slot)), Some(room)) = (entry, holder.1.upgrade()) {
@@ -68,12 +69,8 @@ impl Guarded for Core {
         &self.breaker
     }
 
-    fn place<'a>(&'a self, key: Option<&'a Key>) -> Place<'a> {
-        Place { limiter: &self.name, key, shards: self.backend.abilities().shards }
-    }
-
-    fn is_refresh_due(&self) -> bool {
-        self.backend.limits().is_some() && self.limits.is_old()
+    fn locate<'a>(&'a self, key: Option<&'a Key>) -> Location<'a> {
+        Location { limiter: &self.name, key, shards: self.backend.abilities().shards }
     }
 
     async fn refresh(&self) -> Result<(), Error> {
@@ -86,7 +83,7 @@ impl Guarded for Core {
     }
 
     fn is_behind(&self) -> bool {
-        !lock(&self.unrecorded.0).is_empty()
+        !lock(&self.unsynced).is_empty()
     }
 
     async fn catch_up(
@@ -94,7 +91,7 @@ impl Guarded for Core {
         is_up: &(dyn Fn(Option<&Key>) -> bool + Sync),
     ) -> Result<(), (Key, Error)> {
         let mut due: Vec<_> =
-            lock(&self.unrecorded.0).extract_if(.., |(key, _)| is_up(Some(key))).collect();
+            lock(&self.unsynced).extract_if(.., |(key, _)| is_up(Some(key))).collect();
         due.retain(is_running);
         let mut failure = None;
         while !due.is_empty() && failure.is_none() {
@@ -106,7 +103,7 @@ impl Guarded for Core {
                 due.push(holder);
             }
         }
-        lock(&self.unrecorded.0).append(&mut due);
+        lock(&self.unsynced).append(&mut due);
         failure.map_or(Ok(()), Err)
     }
 }

@@ -16,7 +16,7 @@ const MAX_EXTRA_DEADLINES: u32 = 3;
 /// Under a flood, a reply can sit in this process's run queue for longer than the deadline. To take
 /// that for an outage would lift a shared limit just when it matters. The timer's wake-up stands in
 /// the same queue, so how late it comes tells how much more time the call needs.
-pub(super) async fn within<T>(
+pub(in crate::limiter) async fn within<T>(
     started: Instant,
     deadline: Duration,
     mut call: Pin<&mut impl Future<Output = Result<T, Error>>>,

@@ -12,15 +12,16 @@ use std::{
     time::Duration,
 };
 
-pub(super) use outages::Place;
+pub(super) use deadline::within;
+pub(super) use outages::Location;
 use tokio::{runtime::Handle, time::Instant};
 
 use self::{
-    deadline::within,
     outages::{Outages, Part},
     prober::Prober,
 };
 use super::{
+    background::no_runtime,
     options::{OnFailure, Options},
     telemetry::Telemetry,
 };
@@ -40,11 +41,9 @@ const CATCH_UP_DEADLINE: Duration = Duration::from_secs(1);
 pub(super) trait Guarded: Send + Sync + Sized + 'static {
     fn breaker(&self) -> &Breaker;
 
-    fn place<'a>(&'a self, key: Option<&'a Key>) -> Place<'a>;
+    fn locate<'a>(&'a self, key: Option<&'a Key>) -> Location<'a>;
 
-    /// Whether the limiter's stored setting is to be read again, with [`refresh`](Self::refresh).
-    fn is_refresh_due(&self) -> bool;
-
+    /// Reads the limiter's stored setting, if it has a store.
     fn refresh(&self) -> impl Future<Output = Result<(), Error>> + Send;
 
     /// Tries a write for `key` that changes no count.
@@ -71,7 +70,7 @@ pub(super) trait Guarded: Send + Sync + Sized + 'static {
     #[inline]
     fn is_down_for(&self, key: Option<&Key>) -> bool {
         let outages = &self.breaker().outages;
-        outages.is_any() && outages.cover(self.place(key))
+        outages.is_any() && outages.cover(self.locate(key))
     }
 
     /// Makes sure that a task looks after the outages, and after what the backend is behind on.
@@ -105,58 +104,31 @@ pub(super) async fn guard<T>(
                 }
                 return None;
             }
-            Err(error) => breaker.note(&[], Some((limiter.place(key), &error))),
+            Err(error) => breaker.note(&[], Some((limiter.locate(key), &error))),
         }
     }
     limiter.start_probing();
     None
 }
 
-/// Brings the limiter's stored setting up to date for a request for `key`. If that is on another
-/// shard, which is down, the request goes on with the last one seen.
-#[inline]
-pub(super) async fn refresh_for(limiter: &Arc<impl Guarded>, key: &Key) {
-    if limiter.is_refresh_due() && !limiter.is_down_for(None) && !limiter.is_down_for(Some(key)) {
-        Box::pin(async { guard(limiter, None, pin!(limiter.refresh())).await }).await;
-    }
-}
-
-/// The same for an operator's call, which wants to hear if the key's own shard has failed.
-pub(super) async fn refresh_or_fail(limiter: &impl Guarded, key: &Key) -> Result<(), Error> {
-    if limiter.is_down_for(None) && !limiter.is_down_for(Some(key)) {
-        return Ok(());
-    }
-    let Err(error) = limiter.breaker().in_time(pin!(limiter.refresh())).await else {
-        return Ok(());
-    };
-    let is_hit =
-        limiter.place(Some(key)).parts().contains(&limiter.place(None).part_hit_by(&error));
-    if is_hit { Err(error) } else { Ok(()) }
-}
-
 pub(super) struct Breaker {
     pub(super) policy: OnFailure,
     pub(super) deadline: Duration,
     outages: Outages,
-    telemetry: Telemetry,
+    pub(super) telemetry: Telemetry,
     unsupported: Once,
 }
 
 impl Breaker {
-    pub(super) fn new(options: &Options, telemetry: Telemetry) -> Result<Self, Error> {
-        if options.deadline.is_zero() {
-            return Err(Error::config("a deadline of zero fails every call; use 1 ms or more"));
-        }
-        if options.nodes == 0 {
-            return Err(Error::config("`share_of(0)` is a share of no nodes; use 1 or more"));
-        }
-        Ok(Self {
-            policy: options.on_failure,
-            deadline: options.deadline.min(Quota::MAX_PERIOD),
+    pub(super) fn new(options: &Options, telemetry: Telemetry) -> Self {
+        let (policy, deadline) = (options.on_failure, options.deadline.min(Quota::MAX_PERIOD));
+        Self {
+            policy,
+            deadline,
             outages: Outages::default(),
             telemetry,
             unsupported: Once::default(),
-        })
+        }
     }
 
     /// Whether any part of the backend is.
@@ -173,7 +145,7 @@ impl Breaker {
         if let Poll::Ready(result) = poll_fn(|cx| Poll::Ready(call.as_mut().poll(cx))).await {
             return self.counted(result);
         }
-        let started = Instant::now();
+        let started = Handle::try_current().map(|_| Instant::now()).map_err(|_| no_runtime())?;
         let result = within(started, self.deadline, call).await;
         self.telemetry.backend_took(started);
         self.counted(result)
@@ -199,8 +171,9 @@ impl Breaker {
     }
 
     /// Logs when the first part goes down, and when the last is back.
-    fn note(&self, back: &[Part], failure: Option<(Place<'_>, &Error)>) {
-        let down = failure.map(|(place, error)| (place.part_hit_by(error), place.key.cloned()));
+    fn note(&self, back: &[Part], failure: Option<(Location<'_>, &Error)>) {
+        let down =
+            failure.map(|(location, error)| (location.part_hit_by(error), location.key.cloned()));
         match (self.outages.change(back, down), failure) {
             (true, Some((_, error))) => self.telemetry.log_down(error, self.policy),
             (true, None) => self.telemetry.log_up(),

@@ -19,7 +19,7 @@ const MAX_PARTS: usize = 4_096;
 
 /// A key, or with `None` the limiter's own stored setting, and where that is kept.
 #[derive(Clone, Copy)]
-pub(in crate::limiter) struct Place<'a> {
+pub(in crate::limiter) struct Location<'a> {
     pub(in crate::limiter) limiter: &'a Name,
     pub(in crate::limiter) key: Option<&'a Key>,
     pub(in crate::limiter) shards: Option<&'a dyn Shards>,
@@ -33,7 +33,7 @@ pub(super) enum Part {
     Key(Option<Fingerprint>),
 }
 
-impl Place<'_> {
+impl Location<'_> {
     fn shard(&self) -> Part {
         Part::Shard(self.shards.map_or(0, |shards| shards.shard_of(self.limiter, self.key)))
     }
@@ -46,7 +46,11 @@ impl Place<'_> {
         [self.shard(), self.alone()]
     }
 
-    /// What is down if a call for this place gives `error`.
+    pub(in crate::limiter) fn is_hit_with(&self, other: Self, error: &Error) -> bool {
+        self.parts().contains(&other.part_hit_by(error))
+    }
+
+    /// What is down if a call for this location gives `error`.
     pub(super) fn part_hit_by(&self, error: &Error) -> Part {
         if error.is_for_one_key() { self.alone() } else { self.shard() }
     }
@@ -73,8 +77,8 @@ impl Outages {
         self.is_any.load(Relaxed)
     }
 
-    pub(super) fn cover(&self, place: Place<'_>) -> bool {
-        let (parts, list) = (place.parts(), lock(&self.list));
+    pub(super) fn cover(&self, location: Location<'_>) -> bool {
+        let (parts, list) = (location.parts(), lock(&self.list));
         parts.iter().any(|part| list.parts.contains_key(part))
     }
 

@@ -65,11 +65,11 @@ async fn catch_up<L: Guarded>(limiter: &Arc<L>, back: &[Part]) {
         let mut down = breaker.outages.all();
         down.retain(|part, _| !back.contains(part));
         let is_up = |key: Option<&Key>| {
-            down.is_empty() || !limiter.place(key).parts().iter().any(|it| down.contains_key(it))
+            down.is_empty() || !limiter.locate(key).parts().iter().any(|it| down.contains_key(it))
         };
         failure = limiter.catch_up(&is_up).await.err();
     }
-    let failure = failure.as_ref().map(|(key, error)| (limiter.place(Some(key)), error));
+    let failure = failure.as_ref().map(|(key, error)| (limiter.locate(Some(key)), error));
     breaker.note(back, failure);
 }
 

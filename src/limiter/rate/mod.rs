@@ -1,31 +1,16 @@
-//! Rate limits. A request is a list of [`Claim`]s, one for each limiter. [`decide`] takes it as far
-//! as this process can at once, and a [`Booking`] takes it the rest of the way.
+//! Rate limits, in four parts. Each imports only those below it.
+//!
+//! | part | job |
+//! |---|---|
+//! | `handle` | the public calls |
+//! | `deciding` | a request's claims, all or nothing |
+//! | `waiting` | a line for each key |
+//! | `counting` | this process's table, or a remote backend |
 
-mod account;
-mod admission;
-mod arrears;
-mod blocks;
-mod booking;
-mod builder;
-mod claim;
-mod core;
-mod decision;
-mod fallback;
+mod counting;
+mod deciding;
 mod handle;
-mod line;
-mod outage;
-mod quotas;
-mod remote;
-mod reservation;
-mod settlement;
-mod waiters;
 mod waiting;
 
-pub(crate) use account::{Account, Adjustment};
-pub(crate) use booking::Booking;
-pub use builder::RateLimiterBuilder;
-pub(crate) use claim::{Claim, Stage};
-pub(crate) use decision::{Next, decide};
-pub use handle::RateLimiter;
-pub use reservation::{Cancellation, Reservation};
-pub(crate) use settlement::Settlement;
+pub(crate) use deciding::{Adjustment, Claim, Next, PendingRequest, Stage, decide};
+pub use handle::{Cancellation, Charge, RateLimiter, RateLimiterBuilder, Reservation};

@@ -1,17 +1,18 @@
 //! Quotas and limits that are set while running.
 
 mod per_key;
+mod refresh;
 
-use std::{pin::pin, sync::OnceLock, time::Duration};
+use std::{pin::pin, sync::OnceLock};
 
 use crossbeam_utils::atomic::AtomicCell;
+pub(super) use refresh::{Reads, refresh_for, refresh_or_fail};
 use tokio::sync::futures::Notified;
 
 use self::per_key::PerKey;
 use super::failure::Breaker;
 use crate::{
     backend::{Change, Store, StoreRequest},
-    clock::Clock,
     error::Error,
     key::{Fingerprint, Key},
     name::Name,
@@ -22,16 +23,10 @@ use crate::{
     },
 };
 
-/// Past this age, one request reads the stored value again while the others go on.
-const REFRESH_AFTER: Duration = Duration::from_millis(300);
-
-/// Past this age, every request waits for it, so a change reaches all nodes within a second.
-const STALE_AFTER: Duration = Duration::from_millis(800);
-
 /// How many of a store's values for single keys are remembered for when it is down.
 const MAX_REMEMBERED: usize = 10_000;
 
-/// Without a [`Store`] this is where the values live. With one it is a copy.
+/// Without a [`Store`] this is where the values live. With one it is a snapshot.
 pub(super) struct Settings<T> {
     built_in: T,
     /// Spares a limiter that was never changed the copy of the next.
@@ -40,26 +35,28 @@ pub(super) struct Settings<T> {
     for_limiter: AtomicCell<Option<T>>,
     changing: Mutex<()>,
     for_keys: OnceLock<PerKey<T>>,
-    /// Held while the limiter's value is read or changed, so that an old one cannot land last.
-    talking: tokio::sync::RwLock<()>,
     changed: Notify,
-    /// When the store was last asked for the limiter's value, in real time whatever the backend's clock.
-    read_at: AtomicU64,
-    clock: Clock,
+    /// Numbers the calls for the limiter's value, so that an old reply cannot land last.
+    calls: AtomicU64,
+    newest_reply: Mutex<u64>,
+    pub(super) reads: Reads,
 }
 
 impl<T: Copy + PartialEq> Settings<T> {
     pub(super) fn new(built_in: T) -> Self {
+        let (is_set, for_limiter, changing, for_keys) = Default::default();
+        let (calls, newest_reply, reads) = Default::default();
+        let changed = Notify::new();
         Self {
             built_in,
-            is_set: AtomicBool::new(false),
-            for_limiter: AtomicCell::new(None),
-            changing: Mutex::new(()),
-            for_keys: OnceLock::new(),
-            talking: tokio::sync::RwLock::new(()),
-            changed: Notify::new(),
-            read_at: AtomicU64::new(0),
-            clock: Clock::system(),
+            is_set,
+            for_limiter,
+            changing,
+            for_keys,
+            changed,
+            calls,
+            newest_reply,
+            reads,
         }
     }
 
@@ -112,32 +109,19 @@ impl<T: Copy + PartialEq> Settings<T> {
     /// Applies `change` for `key` or the whole limiter, and gives the value from before.
     pub(super) async fn update(
         &self,
-        store: Option<&dyn Store<T>>,
-        breaker: &Breaker,
+        store: Option<(&dyn Store<T>, &Breaker)>,
         name: &Name,
-        key: Option<Key>,
+        key: Option<&Key>,
         change: Change<T>,
     ) -> Result<Option<T>, Error> {
-        let fingerprint = key.as_ref().map(|key| name.fingerprint(key));
-        let Some(store) = store else {
-            return Ok(self.apply(fingerprint, change));
+        let Some((store, breaker)) = store else {
+            return Ok(self.apply(key.map(|key| name.fingerprint(key)), change));
         };
-        let call = async {
-            let _talking = if key.is_none() { Some(self.talking.write().await) } else { None };
-            let (key, deadline) = (key.as_ref(), breaker.deadline);
-            let reply = store.update(&StoreRequest { limiter: name, key, change, deadline });
-            let before = reply.await?;
-            self.remember(fingerprint, change.apply(before));
-            Ok(before)
-        };
-        breaker.in_time(pin!(call)).await
+        let request = StoreRequest { limiter: name, key, change, deadline: breaker.deadline };
+        breaker.in_time(pin!(self.call(store, request))).await
     }
 
-    pub(super) fn is_old(&self) -> bool {
-        self.age() >= REFRESH_AFTER
-    }
-
-    /// Brings the value for the whole limiter up to date, if it is old.
+    /// Reads the value for the whole limiter, with no deadline.
     pub(super) async fn refresh(
         &self,
         store: Option<&dyn Store<T>>,
@@ -145,30 +129,34 @@ impl<T: Copy + PartialEq> Settings<T> {
         name: &Name,
     ) -> Result<(), Error> {
         let Some(store) = store else { return Ok(()) };
-        let age = self.age();
-        if age < REFRESH_AFTER {
-            return Ok(());
+        let (change, deadline) = (Change::Read, breaker.deadline);
+        self.call(store, StoreRequest { limiter: name, key: None, change, deadline })
+            .await
+            .map(drop)
+    }
+
+    async fn call(
+        &self,
+        store: &dyn Store<T>,
+        request: StoreRequest<'_, T>,
+    ) -> Result<Option<T>, Error> {
+        let next_number = || self.calls.fetch_add(1, Ordering::Relaxed) + 1;
+        let (number, asked_at) = (next_number(), self.reads.now());
+        let before = store.update(&request).await?;
+        let after = request.change.apply(before);
+        if let Some(key) = request.key {
+            self.remember(Some(request.limiter.fingerprint(key)), after);
+            return Ok(before);
         }
-        let _talking = match self.talking.try_write() {
-            Ok(talking) => talking,
-            Err(_) if age < STALE_AFTER => return Ok(()),
-            Err(_) => {
-                // As readers, a whole crowd is let go at once.
-                drop(self.talking.read().await);
-                if self.age() < STALE_AFTER {
-                    return Ok(());
-                }
-                self.talking.write().await
-            }
-        };
-        if self.age() >= REFRESH_AFTER {
-            let asked_at = self.clock.steady_nanos();
-            let (change, deadline) = (Change::Read, breaker.deadline);
-            let reply = store.update(&StoreRequest { limiter: name, key: None, change, deadline });
-            self.remember(None, reply.await?);
-            self.read_at.store(asked_at, Ordering::Release);
+        // Any read that is still under way may be from before a change.
+        let number = if request.change == Change::Read { number } else { next_number() };
+        let mut newest = lock(&self.newest_reply);
+        if number > *newest {
+            *newest = number;
+            self.remember(None, after);
+            self.reads.note(asked_at);
         }
-        Ok(())
+        Ok(before)
     }
 
     /// Notes what a store holds.
@@ -183,12 +171,6 @@ impl<T: Copy + PartialEq> Settings<T> {
         if before != value && !is_full {
             self.apply(key, value.map_or(Change::Clear, Change::Set));
         }
-    }
-
-    fn age(&self) -> Duration {
-        Duration::from_nanos(
-            self.clock.steady_nanos().saturating_sub(self.read_at.load(Ordering::Acquire)),
-        )
     }
 
     fn apply(&self, key: Option<Fingerprint>, change: Change<T>) -> Option<T> {

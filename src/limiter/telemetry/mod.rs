@@ -124,7 +124,7 @@ impl Telemetry {
         tracing::info!(target: "tower_weir", limiter = self.name.as_str(), "the backend is back");
     }
 
-    pub(super) fn log_arrears_full(&self) {
+    pub(super) fn log_too_many_unsynced(&self) {
         let limiter = self.name.as_str();
         tracing::warn!(target: "tower_weir", limiter, "too many keys in this outage; some will not be charged afterwards");
     }

@@ -14,7 +14,8 @@
 local GO, NOT_YET, NEVER = 0, 1, 2
 
 -- `PASSED` is the short reply to a request that goes at once.
-local replies, PASSED = {}, is_packed and '0' or 0
+-- `STANDS` is that for a turn which cannot be given back.
+local replies, PASSED, STANDS = {}, is_packed and '0' or 0, '\3'
 
 -- The verdict on a cost that cannot go at once, its wait as the caller sees it, and whether it is
 -- one to charge. `least_wait` is false if the cost never fits.

@@ -20,6 +20,10 @@ local function make_bars(more)
   return function(step, request, operation, cost, quota, stored, record, replied, key, more_key, entries)
     local blocked, locked, remembered, length = read(entries)
     local is_changed, later, asked = false, 0, request
+    if request.is_from_line then
+      -- Such a request starts no lockout either, so this is not written back.
+      locked = 0
+    end
     if operation == 'block' then
       blocked, is_changed = max(blocked, request.longest_wait), true
     elseif operation == 'unblock' or operation == 'reset' then

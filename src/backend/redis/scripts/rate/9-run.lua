@@ -19,7 +19,9 @@ local function run(request, operation, first_key, counters, replied)
       value = values[position]
     end
     if stored then
-      stored, quota = quotas[stored] and stored, quotas[stored] or quota
+      -- A turn goes back under the quota that it was booked under.
+      stored = not request.unbooks and quotas[stored] and stored
+      quota = stored and quotas[stored] or quota
     end
     local code = quota.code
     if more_key then
@@ -59,6 +61,9 @@ local function run(request, operation, first_key, counters, replied)
       goes, is_own, record, matters_for = step(request, operation, cost, quota, stored, found, replied, found_key)
     end
     replied = replied + times
+    if not record and request.unbooks and cost > 0 then
+      replies[replied] = STANDS
+    end
 
     if record and (not more_key or (is_own and not entries)) then
       put(key, record, matters_for)

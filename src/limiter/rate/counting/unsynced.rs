@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::subject::Subject;
 use crate::{
     key::{Fingerprint, Key},
     quota::{Family, Quota},
@@ -22,25 +23,23 @@ const MAX_KEY_BYTES: usize = 8 << 20;
 const SWEEP_EVERY: usize = MAX_KEYS / 10;
 
 #[derive(Default)]
-pub(super) struct Arrears {
+pub(super) struct UnsyncedCharges {
     is_any: AtomicBool,
     list: Mutex<List>,
 }
 
 #[derive(Default)]
 struct List {
-    debts: HashMap<(Fingerprint, Family), Debt>,
+    charges: HashMap<(Fingerprint, Family), UnsyncedCharge>,
     key_bytes: usize,
     until_sweep: usize,
     has_overflowed: bool,
 }
 
-pub(super) struct Debt {
-    pub(super) key: Key,
-    pub(super) fingerprint: Fingerprint,
-    /// The quota that it was admitted under, and the one that was given for the request.
+pub(super) struct UnsyncedCharge {
+    pub(super) subject: Subject,
+    /// The one that it was admitted under.
     pub(super) quota: Quota,
-    pub(super) given: Option<Quota>,
     pub(super) cost: u64,
     /// How often the backend has failed to take it.
     pub(super) failures: u8,
@@ -49,44 +48,49 @@ pub(super) struct Debt {
 /// There was no room, for the first time in this outage.
 pub(super) struct Overflow;
 
-impl Arrears {
+impl UnsyncedCharges {
     pub(super) fn is_any(&self) -> bool {
         self.is_any.load(Relaxed)
     }
 
-    pub(super) fn add(&self, new: Debt, counts: impl Fn(&Debt) -> bool) -> Result<(), Overflow> {
-        let (id, list) = ((new.fingerprint, new.quota.algorithm.family()), &mut *lock(&self.list));
-        if let Some(old) = list.debts.get_mut(&id) {
-            *old = Debt { cost: old.cost.saturating_add(new.cost), ..new };
+    pub(super) fn add(
+        &self,
+        new: UnsyncedCharge,
+        counts: impl Fn(&UnsyncedCharge) -> bool,
+    ) -> Result<(), Overflow> {
+        let (id, list) =
+            ((new.subject.fingerprint, new.quota.algorithm.family()), &mut *lock(&self.list));
+        if let Some(old) = list.charges.get_mut(&id) {
+            *old = UnsyncedCharge { cost: old.cost.saturating_add(new.cost), ..new };
             return Ok(());
         }
-        if !list.has_room_for(&new.key) {
+        if !list.has_room_for(&new.subject.key) {
             if list.until_sweep == 0 {
-                list.take_if(|debt| !counts(debt));
+                list.take_if(|charge| !counts(charge));
                 list.until_sweep = SWEEP_EVERY;
             }
             list.until_sweep -= 1;
-            if !list.has_room_for(&new.key) {
+            if !list.has_room_for(&new.subject.key) {
                 let is_first = !std::mem::replace(&mut list.has_overflowed, true);
                 return if is_first { Err(Overflow) } else { Ok(()) };
             }
         }
-        list.key_bytes += new.key.heap_bytes();
-        list.debts.insert(id, new);
+        list.key_bytes += new.subject.key.heap_bytes();
+        list.charges.insert(id, new);
         self.is_any.store(true, Relaxed);
         Ok(())
     }
 
     pub(super) fn forgive(&self, key: Fingerprint, quota: &Quota, cost: u64) {
-        if let Some(debt) = lock(&self.list).debts.get_mut(&(key, quota.algorithm.family())) {
-            debt.cost = debt.cost.saturating_sub(cost);
+        if let Some(charge) = lock(&self.list).charges.get_mut(&(key, quota.algorithm.family())) {
+            charge.cost = charge.cost.saturating_sub(cost);
         }
     }
 
-    pub(super) fn take_if(&self, is_due: impl Fn(&Debt) -> bool) -> Vec<Debt> {
+    pub(super) fn take_if(&self, is_due: impl Fn(&UnsyncedCharge) -> bool) -> Vec<UnsyncedCharge> {
         let mut list = lock(&self.list);
         let due = list.take_if(is_due);
-        if list.debts.is_empty() {
+        if list.charges.is_empty() {
             *list = List::default();
             self.is_any.store(false, Relaxed);
         }
@@ -96,12 +100,13 @@ impl Arrears {
 
 impl List {
     fn has_room_for(&self, key: &Key) -> bool {
-        self.debts.len() < MAX_KEYS && self.key_bytes + key.heap_bytes() <= MAX_KEY_BYTES
+        self.charges.len() < MAX_KEYS && self.key_bytes + key.heap_bytes() <= MAX_KEY_BYTES
     }
 
-    fn take_if(&mut self, is_due: impl Fn(&Debt) -> bool) -> Vec<Debt> {
-        let due: Vec<_> = self.debts.extract_if(|_, debt| is_due(debt)).map(|it| it.1).collect();
-        self.key_bytes -= due.iter().map(|debt| debt.key.heap_bytes()).sum::<usize>();
+    fn take_if(&mut self, is_due: impl Fn(&UnsyncedCharge) -> bool) -> Vec<UnsyncedCharge> {
+        let due: Vec<_> =
+            self.charges.extract_if(|_, charge| is_due(charge)).map(|it| it.1).collect();
+        self.key_bytes -= due.iter().map(|charge| charge.subject.key.heap_bytes()).sum::<usize>();
         due
     }
 }

@@ -2,21 +2,23 @@
 
 use std::{
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll},
 };
 
 use super::{
-    booking::Booking,
     claim::Claim,
+    core::Core,
     decision::{Next, decide},
-    handle::RateLimiter,
+    pending::PendingRequest,
 };
-use crate::{algorithm::Patience, key::Key, limiter::BoxFuture, refusal::Refusal};
+use crate::{algorithm::Patience, key::Key, limiter::BoxFuture, quota::Quota, refusal::Refusal};
 
 /// Written by hand, since an `async fn` is inlined only while it has one caller. Out of line, its
 /// result is copied about, which makes a decision half as slow again.
-pub(super) struct Admission<'a, K> {
-    limiter: &'a RateLimiter,
+pub(in crate::limiter::rate) struct Admission<'a, K> {
+    core: &'a Arc<Core>,
+    given: Option<&'a Quota>,
     key: Option<K>,
     cost: u64,
     patience: Patience,
@@ -25,8 +27,14 @@ pub(super) struct Admission<'a, K> {
 
 impl<'a, K> Admission<'a, K> {
     #[inline(always)]
-    pub(super) fn new(limiter: &'a RateLimiter, key: K, cost: u64, patience: Patience) -> Self {
-        Self { limiter, key: Some(key), cost, patience, rest: None }
+    pub(in crate::limiter::rate) fn new(
+        core: &'a Arc<Core>,
+        given: Option<&'a Quota>,
+        key: K,
+        cost: u64,
+        patience: Patience,
+    ) -> Self {
+        Self { core, given, key: Some(key), cost, patience, rest: None }
     }
 }
 
@@ -39,11 +47,13 @@ impl<K: Into<Key>> Future for Admission<'_, K> {
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         if let Some(key) = self.key.take() {
-            let mut claims = [self.limiter.claim(key.into(), self.cost, self.patience)];
-            self.limiter.give_quota(&mut claims[0]);
-            match decide(&mut claims, 0) {
+            let mut claims = [Claim::new(self.core, key.into(), self.cost, self.patience)];
+            if let Some(given) = self.given {
+                claims[0].subject.given = Some(*given);
+            }
+            match decide(&mut claims) {
                 Next::Go => return Poll::Ready(Ok(())),
-                Next::Refuse(_) => return Poll::Ready(Err(claims[0].refusal())),
+                Next::Refuse { .. } => return Poll::Ready(Err(claims[0].refusal())),
                 next => self.rest = Some(go_on(claims, next)),
             }
         }
@@ -53,6 +63,6 @@ impl<K: Into<Key>> Future for Admission<'_, K> {
 
 #[inline(never)]
 fn go_on(claims: [Claim<'_>; 1], next: Next) -> BoxFuture<'_, Result<(), Refusal>> {
-    let mut booking = Booking::new(claims.into(), Some(next));
-    Box::pin(async move { booking.finish().await })
+    let mut request = PendingRequest::new(claims.into(), next);
+    Box::pin(async move { request.finish().await })
 }

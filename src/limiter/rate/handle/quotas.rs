@@ -1,13 +1,13 @@
 //! Changing a limiter's quotas while it runs.
 
-use super::handle::RateLimiter;
+use super::RateLimiter;
 use crate::{backend::Change, error::Error, key::Key, quota::Quota};
 
 /// # Changing quotas
 ///
 /// A request gets the first of these that exists: the quota set for its key, the one given for the
-/// request, the one set for the limiter, and the one it was built with. A change applies at a key's
-/// next request, and what the key has used stays used. A key that had refilled starts afresh. Each
+/// request, the one set for the limiter, and the one it was built with. A change applies to a key's
+/// waiters and its next request, and what the key has used stays used. A key that had refilled starts afresh. Each
 /// algorithm keeps a count of its own, so a key also starts afresh under one that is new to it.
 ///
 /// With Redis the quotas are kept there: a change reaches every node within a second, and outlives
@@ -72,15 +72,14 @@ impl RateLimiter {
         key: Option<Key>,
         change: Change<Quota>,
     ) -> Result<Option<Quota>, Error> {
-        let core = &self.core;
-        if let Some(quota) = change.apply(None) {
-            core.backend.check_quota(&quota)?;
-        }
-        let (store, is_for_all) = (core.backend.quotas(), key.is_none());
-        let before = core.quotas.update(store, &core.breaker, &core.name, key, change).await?;
+        let counts = &self.core.counts;
+        let before = counts.change_quota(key.as_ref(), change).await?;
         // A stored quota applies to all limiters of the name, so it makes none of them differ.
-        if let Some(member) = core.member.as_ref().filter(|_| is_for_all && store.is_none()) {
-            member.declare(core.quotas.copy(None));
+        if key.is_none() && counts.backend.quotas().is_none() {
+            self.core.registration.declare(counts.quotas.copy(None));
+        }
+        if change.apply(before) != before {
+            self.core.lines.look_again(key.map(|key| counts.name.fingerprint(&key)));
         }
         Ok(before)
     }

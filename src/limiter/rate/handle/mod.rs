@@ -1,13 +1,23 @@
 //! The handle for rate limits.
 
+mod blocks;
+mod builder;
+mod charge;
+mod quotas;
+mod reservation;
+
 use std::{fmt, sync::Arc, time::Duration};
 
+pub use builder::RateLimiterBuilder;
+pub use charge::Charge;
+pub use reservation::{Cancellation, Reservation};
+
 use super::{
-    admission::Admission, booking::Booking, claim::Claim, core::Core, remote,
-    reservation::Reservation,
+    counting::Subject,
+    deciding::{Admission, Claim, Core, PendingRequest, decide},
 };
 use crate::{
-    algorithm::{Budget, Op, Patience, Wants},
+    algorithm::{Budget, Op, Patience, Step, Wants},
     error::Error,
     key::Key,
     quota::Quota,
@@ -31,15 +41,15 @@ use crate::{
 /// ```
 #[derive(Clone)]
 pub struct RateLimiter {
-    pub(super) core: Arc<Core>,
+    core: Arc<Core>,
     /// The quota given for this handle's requests.
-    pub(super) given: Option<Arc<Quota>>,
+    given: Option<Arc<Quota>>,
 }
 
 impl RateLimiter {
     /// The limiter's name.
     pub fn name(&self) -> &str {
-        self.core.name.as_str()
+        self.core.counts.name.as_str()
     }
 
     /// A handle on the same counts, whose calls have `quota` as the one given for the request, as
@@ -61,14 +71,14 @@ impl RateLimiter {
     }
 
     /// The keys that this process has refused most in the last five minutes, with how often, the most
-    /// first. It is `None` unless the limiter was [told to list them](super::RateLimiterBuilder::list_most_refused).
+    /// first. It is `None` unless the limiter was [told to list them](RateLimiterBuilder::list_most_refused).
     pub fn most_refused(&self) -> Option<Vec<(Key, u64)>> {
         self.core.most_refused.list()
     }
 
     /// Whether the backend, or a shard of it, is known to be down, so that the failure policy applies.
     pub fn is_backend_down(&self) -> bool {
-        self.core.breaker.is_down()
+        self.core.counts.is_down()
     }
 
     /// Charges one token if the key has one now. It never waits for a turn.
@@ -82,7 +92,7 @@ impl RateLimiter {
     /// A charge that was already sent to a remote backend stands.
     #[inline]
     pub fn try_acquire(&self, key: impl Into<Key>) -> impl Future<Output = Result<(), Refusal>> {
-        Admission::new(self, key, 1, Patience::NONE)
+        Admission::new(&self.core, self.given.as_deref(), key, 1, Patience::NONE)
     }
 
     /// [`try_acquire`](Self::try_acquire) for `cost` tokens, all or none. It fails and is
@@ -93,21 +103,21 @@ impl RateLimiter {
         key: impl Into<Key>,
         cost: u64,
     ) -> impl Future<Output = Result<(), Refusal>> {
-        Admission::new(self, key, cost, Patience::NONE)
+        Admission::new(&self.core, self.given.as_deref(), key, cost, Patience::NONE)
     }
 
-    /// Books the key's next turn and waits for it. Turns go first come, first served.
+    /// Waits in the key's line for one token. Turns go first come, first served.
     ///
     /// # Errors
     ///
-    /// A refusal, at once, if the queue is full or the request can never pass.
+    /// A refusal, if the line is full or the request can never pass.
     ///
     /// # Cancelling
     ///
-    /// The turn is given back, unless a later one is booked. A booking whose reply is still on its
-    /// way from a remote backend stands.
+    /// It leaves the line, and its turn goes to the next. A charge for going at once that was already
+    /// sent to a remote backend stands.
     pub fn acquire(&self, key: impl Into<Key>) -> impl Future<Output = Result<(), Refusal>> {
-        Admission::new(self, key, 1, Patience::ENDLESS)
+        Admission::new(&self.core, self.given.as_deref(), key, 1, Patience::ENDLESS)
     }
 
     /// [`acquire`](Self::acquire) for `cost` tokens, all or none. It fails and is cancelled in the
@@ -117,10 +127,44 @@ impl RateLimiter {
         key: impl Into<Key>,
         cost: u64,
     ) -> impl Future<Output = Result<(), Refusal>> {
-        Admission::new(self, key, cost, Patience::ENDLESS)
+        Admission::new(&self.core, self.given.as_deref(), key, cost, Patience::ENDLESS)
     }
 
-    /// Books a turn for `cost` tokens, up to `longest_wait` ahead, without sleeping.
+    /// Waits in line for `estimate` tokens as [`acquire_many`](Self::acquire_many) does, for `longest_wait`
+    /// at most, and gives the charge to settle. What comes back then moves the line up.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use tower_weir::{Rate, RateLimiter};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tower::BoxError> {
+    /// let tokens = RateLimiter::new("tokens", Rate::per_day(10_000));
+    /// let charge = tokens.charge("acme", 1_000, Duration::from_secs(30)).await?;
+    /// charge.settle(100).await?;
+    /// assert_eq!(tokens.peek("acme").await?.remaining(), 9_900);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// A refusal, if the turn would be later than that or the line is full. It is cancelled as
+    /// [`acquire`](Self::acquire) is.
+    pub async fn charge(
+        &self,
+        key: impl Into<Key>,
+        estimate: u64,
+        longest_wait: Duration,
+    ) -> Result<Charge, Refusal> {
+        let mut claims = [self.direct_claim(key.into(), estimate, Patience::up_to(longest_wait))];
+        claims[0].wants = Wants::Budget;
+        let next = decide(&mut claims);
+        let mut request = PendingRequest::new(claims.into(), next);
+        request.finish().await.map(|()| Charge::of(&request.claims[0]))
+    }
+
+    /// Books a turn for `cost` tokens, up to `longest_wait` ahead and behind this process's waiters,
+    /// without sleeping. Nothing can move such a turn, so no refund gets past it: to wait with an estimate,
+    /// use [`charge`](Self::charge).
     ///
     /// # Errors
     ///
@@ -171,15 +215,16 @@ impl RateLimiter {
         longest_wait: Duration,
     ) -> impl Future<Output = Result<Reservation, Refusal>> + Send + 'static {
         let claim = |(limiter, key): (&Self, K)| {
-            let claim = limiter.direct_claim(key.into(), cost, Patience::up_to(longest_wait));
-            Claim { sleeps: false, wants: Wants::Receipt, ..claim.detached() }
+            let mut claim = limiter.direct_claim(key.into(), cost, Patience::up_to(longest_wait));
+            (claim.sleeps, claim.wants) = (false, Wants::Receipt);
+            claim.detached()
         };
-        let mut booking = Booking::new(keys.into_iter().map(claim).collect(), None);
-        async move { booking.finish().await.map(|()| Reservation::new(booking)) }
+        let claims = keys.into_iter().map(claim).collect();
+        async move { PendingRequest::reserve(claims).await.map(Reservation::new) }
     }
 
-    /// What is left of the key's quota, which is nothing while it is blocked. It charges nothing. If
-    /// requests bring their own quota, ask [`under`](Self::under) that one.
+    /// What is left of the key's quota, which is nothing while it is blocked or has waiters. It
+    /// charges nothing. If requests bring their own quota, ask [`under`](Self::under) that one.
     ///
     /// # Errors
     ///
@@ -189,7 +234,13 @@ impl RateLimiter {
     ///
     /// Has no effect.
     pub async fn peek(&self, key: impl Into<Key>) -> Result<Budget, Error> {
-        let outcome = remote::manage(self, key.into(), Op::Peek).await?;
+        let subject = self.subject(key.into());
+        let mut outcome = self.core.counts.manage(&subject, Op::Peek).await?;
+        if let Some(behind) =
+            self.core.lines.foresee(&subject, Step::plain(Op::Peek, 0, Wants::Budget))
+        {
+            outcome.budget = behind.budget.filter(|it| it.retry_after > 0).or(outcome.budget);
+        }
         outcome.usable_budget().ok_or_else(|| Error::unsupported("the backend cannot peek"))
     }
 
@@ -203,7 +254,23 @@ impl RateLimiter {
     ///
     /// The key may or may not be reset.
     pub async fn reset(&self, key: impl Into<Key>) -> Result<(), Error> {
-        remote::manage(self, key.into(), Op::Reset).await.map(drop)
+        self.manage(key.into(), Op::Reset).await
+    }
+
+    async fn manage(&self, key: Key, op: Op) -> Result<(), Error> {
+        let subject = self.subject(key);
+        let result = self.core.counts.manage(&subject, op).await;
+        // Also after a failure, since this node may enforce it alone.
+        self.core.lines.look_again(Some(subject.fingerprint));
+        result.map(drop)
+    }
+
+    fn subject(&self, key: Key) -> Subject {
+        Subject {
+            fingerprint: self.core.counts.name.fingerprint(&key),
+            key,
+            given: self.given_quota(),
+        }
     }
 
     /// Without this handle's own quota, which a rule gives in its own way.
@@ -212,15 +279,10 @@ impl RateLimiter {
         Claim::new(&self.core, key, cost, patience)
     }
 
-    #[inline(always)]
-    pub(crate) fn give_quota(&self, claim: &mut Claim<'_>) {
-        if let Some(given) = &self.given {
-            claim.quota = Some(**given);
-        }
-    }
-
-    pub(super) fn direct_claim(&self, key: Key, cost: u64, patience: Patience) -> Claim<'_> {
-        Claim { quota: self.given_quota(), ..self.claim(key, cost, patience) }
+    pub(crate) fn direct_claim(&self, key: Key, cost: u64, patience: Patience) -> Claim<'_> {
+        let mut claim = self.claim(key, cost, patience);
+        claim.subject.given = self.given_quota();
+        claim
     }
 
     pub(crate) fn given_quota(&self) -> Option<Quota> {
@@ -231,13 +293,14 @@ impl RateLimiter {
     pub(crate) fn refuse_keyless(&self) -> Option<Refusal> {
         self.core.most_refused.note(&Key::SHARED, Reason::MissingKey);
         self.core
+            .counts
             .telemetry
-            .enforce(Refusal::of_rate(&self.core.name, Reason::MissingKey, None))
+            .enforce(Refusal::of_rate(&self.core.counts.name, Reason::MissingKey, None))
             .err()
     }
 
     pub(crate) fn can_refund(&self) -> bool {
-        !self.core.backend.abilities().only_takes
+        !self.core.counts.backend.abilities().only_takes
     }
 
     pub(crate) fn is_dry_run(&self) -> bool {
@@ -245,15 +308,15 @@ impl RateLimiter {
     }
 
     pub(crate) fn built_in_quota(&self) -> &Quota {
-        self.core.quotas.built_in()
+        self.core.counts.quotas.built_in()
     }
 }
 
 impl fmt::Debug for RateLimiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RateLimiter")
-            .field("name", &self.core.name)
-            .field("quota", self.core.quotas.get(None, self.given.as_deref(), &mut None))
+            .field("name", &self.core.counts.name)
+            .field("quota", self.core.counts.quotas.get(None, self.given.as_deref(), &mut None))
             .finish_non_exhaustive()
     }
 }

@@ -8,7 +8,7 @@
 
 use std::{array, sync::Arc, time::Duration};
 
-use super::arrears::{Arrears, Debt};
+use super::unsynced::{UnsyncedCharge, UnsyncedCharges};
 use crate::{
     algorithm::{Barred, Budget, Op, Outcome, Receipt, Step, Verdict, Wants},
     backend::local::{LocalBackend, Table},
@@ -27,14 +27,14 @@ const STRIPES: usize = 1_024;
 const LONGEST_LAG: Duration = Duration::from_secs(1);
 
 pub(super) struct Fallback {
-    pub(super) table: Arc<Table>,
+    table: Arc<Table>,
     telemetry: Telemetry,
     nodes: u64,
     /// Counts the adoptions among some of the keys, since replies are handled in any order.
     adoptions: [AtomicU32; STRIPES],
     /// Likewise for the admissions that it has counted.
     admissions: [AtomicU32; STRIPES],
-    pub(super) arrears: Arrears,
+    pub(super) unsynced: UnsyncedCharges,
 }
 
 /// When a request was sent, by how much the table had learned.
@@ -42,14 +42,6 @@ pub(super) struct Fallback {
 pub(super) struct Moment {
     adoptions: u32,
     admissions: u32,
-}
-
-/// What `step` has charged, given its `verdict`.
-pub(super) fn charged(step: &Step, verdict: Verdict) -> u64 {
-    match (step.op, verdict) {
-        (Op::Take | Op::Overdraw, Verdict::Go(_)) | (Op::TakeNow, Verdict::AT_ONCE) => step.cost,
-        _ => 0,
-    }
 }
 
 impl Fallback {
@@ -60,7 +52,7 @@ impl Fallback {
             nodes: nodes as u64,
             adoptions: array::from_fn(|_| AtomicU32::new(0)),
             admissions: array::from_fn(|_| AtomicU32::new(0)),
-            arrears: Arrears::default(),
+            unsynced: UnsyncedCharges::default(),
         }
     }
 
@@ -80,10 +72,10 @@ impl Fallback {
         outcome: &Outcome,
     ) {
         let now = self.moment(key);
-        let is_newest = now.adoptions == sent.adoptions && !self.arrears.is_any();
+        let is_newest = now.adoptions == sent.adoptions && !self.unsynced.is_any();
         // Only an answer that is newer than all that the table knows may lower its count.
         let may_lower = is_newest && now.admissions == sent.admissions;
-        let cost = charged(asked, outcome.verdict);
+        let cost = asked.charged(outcome.verdict);
         let known = match &outcome.budget {
             Some(budget) if may_lower || self.knows_less_than(key, budget) => {
                 let adopt = Step::plain(Op::Adopt(budget.standing()), 1, Wants::Verdict);
@@ -94,7 +86,7 @@ impl Fallback {
             None if cost > 0 => self.count(key, quota, cost, sent),
             _ => Barred::NOT,
         };
-        if outcome.barred.is_any() || (known.is_any() && is_newest) {
+        if outcome.barred.is_any() || (known.is_any() && is_newest && !asked.is_from_line) {
             let adopt = Step::plain(Op::AdoptBar(outcome.barred), 0, Wants::Verdict);
             self.move_block(key, quota, Step { lockout: asked.lockout, ..adopt });
         }
@@ -114,7 +106,7 @@ impl Fallback {
         if matches!(verdict, Verdict::NotYet(wait) if wait > LONGEST_LAG.max(barred.lasts()))
             && quota.algorithm != Algorithm::Sliding
             && is_in_order
-            && !self.arrears.is_any()
+            && !self.unsynced.is_any()
         {
             self.forget(key, quota);
         }
@@ -124,15 +116,16 @@ impl Fallback {
         barred
     }
 
-    /// Gives `None` if the table has no room for another block.
-    pub(super) fn move_block(
-        &self,
-        key: Fingerprint,
-        quota: &Quota,
-        step: Step,
-    ) -> Option<Outcome> {
+    /// It does nothing if the table has no room for another block.
+    pub(super) fn move_block(&self, key: Fingerprint, quota: &Quota, step: Step) {
         self.adoptions[key.shard(STRIPES)].fetch_add(1, Relaxed);
-        self.table.move_block(key, step, quota).ok()
+        let _ = self.table.move_block(key, step, quota);
+    }
+
+    pub(super) fn owe(&self, charge: UnsyncedCharge) {
+        if self.unsynced.add(charge, |old| self.still_counts(old).is_some()).is_err() {
+            self.telemetry.log_too_many_unsynced();
+        }
     }
 
     pub(super) fn forget(&self, key: Fingerprint, quota: &Quota) {
@@ -155,7 +148,7 @@ impl Fallback {
         // A share that is too small for the request lets it go when the key has all its quota.
         let first = Step { cost: cost.min(quota.capacity()).max(asked.cost), ..asked };
         let mut outcome = self.run(key, quota, first);
-        if charged(&first, outcome.verdict) > 0 {
+        if first.charged(outcome.verdict) > 0 {
             self.run(key, quota, Step::plain(Op::Overdraw, cost - first.cost, Wants::Verdict));
         }
         if outcome.budget.is_some() && !quota.is_closed() {
@@ -164,14 +157,14 @@ impl Fallback {
         outcome
     }
 
-    /// How much of `debt` still counts, and for how long.
-    pub(super) fn still_counts(&self, debt: &Debt) -> Option<(u64, u64)> {
-        let budget = self.peek(debt.fingerprint, &debt.quota)?;
+    /// How much of `charge` still counts, and for how long.
+    pub(super) fn still_counts(&self, charge: &UnsyncedCharge) -> Option<(u64, u64)> {
+        let budget = self.peek(charge.subject.fingerprint, &charge.quota)?;
         // What was known before the outage is older, so it has drained or expired first.
-        let used = debt.quota.capacity() - budget.remaining;
+        let used = charge.quota.capacity() - budget.remaining;
         let is_overdrawn_share = self.nodes > 1 && budget.remaining == 0;
         let own = if is_overdrawn_share { used } else { used.div_ceil(self.nodes) };
-        Some((debt.cost.min(own), budget.reset_after)).filter(|(cost, _)| *cost > 0)
+        Some((charge.cost.min(own), budget.reset_after)).filter(|(cost, _)| *cost > 0)
     }
 
     fn share_of_budget(&self, key: Fingerprint, quota: &Quota) -> Option<Budget> {

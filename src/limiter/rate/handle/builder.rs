@@ -1,19 +1,16 @@
 use std::{fmt, sync::Arc, time::Duration};
 
-use super::{core::Core, fallback::Fallback, handle::RateLimiter, line::Lines, waiters::Waiters};
+use super::RateLimiter;
 use crate::{
     algorithm::Lockout,
     backend::{RateBackend, local::LocalBackend},
     clock::nanos,
     error::Error,
     limiter::{
-        failure::Breaker,
         most_refused::MostRefused,
-        options::{OnFailure, Options, builder_methods},
-        settings::Settings,
-        telemetry::Telemetry,
+        options::{Options, builder_methods},
+        rate::{counting::Counts, deciding::Core, waiting::Lines},
     },
-    name::Name,
     quota::Quota,
 };
 
@@ -51,8 +48,8 @@ impl RateLimiter {
 
 impl RateLimiterBuilder {
     /// Where the counts are kept: in a new [`LocalBackend`] unless told. Limiters of one name on
-    /// one backend share their counts, so they need one rate and one algorithm; if they differ, a
-    /// warning is logged.
+    /// one backend share their counts, so they need one rate and one algorithm; if they differ and both are
+    /// used, a warning is logged.
     pub fn backend(mut self, backend: impl RateBackend) -> Self {
         self.backend = Some(Arc::new(backend));
         self
@@ -97,30 +94,16 @@ impl RateLimiterBuilder {
     pub fn try_build(self) -> Result<RateLimiter, Error> {
         let lockout = self.checked_lockout()?;
         let Self { options, quota, backend, .. } = self;
-        let name = Name::new(options.name.clone())?;
+        let name = options.checked_name()?;
         let backend = backend.unwrap_or_else(|| Arc::new(LocalBackend::new()));
         backend.check_quota(&quota)?;
-        let (abilities, telemetry) = (backend.abilities(), Telemetry::new(&name, options.dry_run));
-        let falls_back = abilities.table.is_none() && options.on_failure == OnFailure::Local;
-        let core = Core {
-            table: abilities.table.cloned(),
-            clock: backend.clock(),
-            has_store: backend.quotas().is_some(),
-            fallback: falls_back.then(|| {
-                Box::new(Fallback::new(backend.clock(), options.nodes, telemetry.clone()))
-            }),
-            quotas: Settings::new(quota),
-            breaker: Breaker::new(&options, telemetry.clone())?,
-            waiters: Waiters::new(options.max_waiters(), options.max_waiters.is_some()),
-            lines: Lines::default(),
-            lockout,
-            most_refused: MostRefused::new(options.lists_most_refused.then(|| backend.clock())),
-            dry_run: options.dry_run,
-            member: abilities.roster.map(|roster| roster.join(name.as_str(), quota)),
-            name,
-            backend,
-            telemetry,
-        };
+        let registration =
+            backend.abilities().names.cloned().unwrap_or_default().register(name.as_str(), quota);
+        let most_refused = MostRefused::new(options.lists_most_refused.then(|| backend.clock()));
+        let counts = Counts::new(name, quota, backend, &options);
+        let lines = Lines::new(counts.clone(), options.max_waiters);
+        let core =
+            Core { counts, lines, lockout, most_refused, dry_run: options.dry_run, registration };
         Ok(RateLimiter { core: Arc::new(core), given: None })
     }
 

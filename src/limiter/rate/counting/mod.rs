@@ -1,0 +1,171 @@
+//! Who counts: this process's table, or a remote backend. Nothing above asks which.
+
+mod catch_up;
+mod fallback;
+mod remote;
+mod subject;
+mod together;
+mod unsynced;
+
+use std::sync::Arc;
+
+pub(crate) use subject::Subject;
+
+use self::remote::Remote;
+use crate::{
+    algorithm::{AnsweredBy, Forecast, Op, Outcome, Step, Verdict, Wants},
+    backend::{Change, RateBackend, RateRequest, Reply, local::Table},
+    clock::{Clock, Now},
+    error::Error,
+    key::Key,
+    limiter::{options::Options, settings::Settings, telemetry::Telemetry},
+    name::Name,
+    quota::{Quota, SECOND},
+};
+
+/// A remote backend books as of its own time, so a turn has to be booked before it comes.
+const REMOTE_LEAD: u64 = SECOND / 10;
+
+#[derive(Clone)]
+pub(super) struct Counts {
+    pub(super) name: Name,
+    pub(super) clock: Clock,
+    pub(super) backend: Arc<dyn RateBackend>,
+    pub(super) quotas: Arc<Settings<Quota>>,
+    pub(super) telemetry: Telemetry,
+    keeper: Keeper,
+}
+
+#[derive(Clone)]
+enum Keeper {
+    Table(Arc<Table>),
+    Remote(Arc<Remote>),
+}
+
+impl Counts {
+    pub(super) fn new(
+        name: Name,
+        quota: Quota,
+        backend: Arc<dyn RateBackend>,
+        options: &Options,
+    ) -> Self {
+        let (quotas, telemetry) =
+            (Arc::new(Settings::new(quota)), Telemetry::new(&name, options.dry_run));
+        let keeper = match backend.abilities().table {
+            Some(table) => Keeper::Table(Arc::clone(table)),
+            None => Keeper::Remote(Remote::new(&name, &backend, &quotas, &telemetry, options)),
+        };
+        Self { name, clock: backend.clock(), backend, quotas, telemetry, keeper }
+    }
+
+    fn remote(&self) -> Option<&Arc<Remote>> {
+        if let Keeper::Remote(remote) = &self.keeper { Some(remote) } else { None }
+    }
+
+    pub(super) fn is_down(&self) -> bool {
+        self.remote().is_some_and(|remote| remote.breaker.is_down())
+    }
+
+    /// As far as this process knows.
+    pub(super) fn quota_of(&self, subject: &Subject) -> Quota {
+        *self.quotas.get(Some(subject.fingerprint), subject.given.as_ref(), &mut None)
+    }
+
+    /// How long before its time a turn is to be booked, in nanoseconds.
+    pub(super) fn lead(&self) -> u64 {
+        self.remote().map_or(0, |_| REMOTE_LEAD)
+    }
+
+    /// The time that the answer to an [`ask`](Self::ask) counts from. A table goes back to `as_of`, so
+    /// that no turn is lost to a late timer.
+    pub(super) fn time_of(&self, as_of: u64) -> u64 {
+        self.remote().map_or(as_of, |_| u64::MAX).min(self.clock.steady_nanos())
+    }
+
+    /// A copy of the count, if it is in this process, that is good for booking so many `tokens`.
+    pub(super) fn forecast(&self, subject: &Subject, tokens: u64, now: Now) -> Option<Forecast> {
+        let (Keeper::Table(table), quota) = (&self.keeper, self.quota_of(subject)) else {
+            return None;
+        };
+        let copy =
+            table.read(subject.fingerprint, |state| Forecast::of_state(state, &quota, tokens, now));
+        Some(copy.unwrap_or_default())
+    }
+
+    /// Fills in `outcome`, if the answer needs no future.
+    #[inline(always)]
+    pub(super) fn answer_now(
+        &self,
+        subject: &Subject,
+        step: Step,
+        system_time: &mut Option<Now>,
+        outcome: &mut Outcome,
+    ) -> Option<Verdict> {
+        match &self.keeper {
+            Keeper::Table(table) => {
+                let (key, mut room) = (subject.fingerprint, None);
+                let quota = self.quotas.get(Some(key), subject.given.as_ref(), &mut room);
+                let (verdict, growth) =
+                    table.run(key, step, quota, self.clock.read_once(system_time), outcome);
+                self.telemetry.table_changed(table, growth);
+                Some(verdict)
+            }
+            Keeper::Remote(remote) => remote.recall(subject, step, outcome),
+        }
+    }
+
+    /// Follows the failure policy if the backend fails.
+    pub(super) async fn ask(&self, subject: &Subject, step: Step, as_of: u64) -> Outcome {
+        match &self.keeper {
+            Keeper::Table(table) => self.run_as_of(table, subject, step, as_of),
+            Keeper::Remote(remote) => remote.ask(subject, step).await,
+        }
+    }
+
+    /// Adjusts a charge that was made by `holder`. It is on its way before the reply is polled.
+    pub(super) fn send(&self, subject: &Subject, step: Step, holder: AnsweredBy) -> Reply<Outcome> {
+        match &self.keeper {
+            Keeper::Table(table) => {
+                Reply::ready(Ok(self.run_as_of(table, subject, step, u64::MAX)))
+            }
+            Keeper::Remote(remote) => remote.send(subject, step, holder),
+        }
+    }
+
+    /// An operator's call, which wants to hear of a failure.
+    pub(super) async fn manage(&self, subject: &Subject, op: Op) -> Result<Outcome, Error> {
+        let (step, Subject { key, fingerprint, .. }) = (Step::plain(op, 0, Wants::Budget), subject);
+        if let Some(remote) = self.remote() {
+            return remote.manage(subject, step).await;
+        }
+        let (limiter, quota, deadline) = (&self.name, self.quota_of(subject), Default::default());
+        let reply = self.backend.decide(&RateRequest {
+            limiter,
+            key,
+            fingerprint: *fingerprint,
+            quota,
+            step,
+            deadline,
+        });
+        reply.await
+    }
+
+    /// For `key` or the whole limiter. Gives the quota from before.
+    pub(super) async fn change_quota(
+        &self,
+        key: Option<&Key>,
+        change: Change<Quota>,
+    ) -> Result<Option<Quota>, Error> {
+        change.apply(None).map_or(Ok(()), |quota| self.backend.check_quota(&quota))?;
+        let store = self.backend.quotas().zip(self.remote().map(|remote| &remote.breaker));
+        self.quotas.update(store, &self.name, key, change).await
+    }
+
+    fn run_as_of(&self, table: &Table, subject: &Subject, step: Step, as_of: u64) -> Outcome {
+        let (mut outcome, now) = (Outcome::PASSED, self.clock.read().back_to(as_of));
+        let quota = subject.booked_under(step).unwrap_or_else(|| self.quota_of(subject));
+        let (_, growth) = table.run(subject.fingerprint, step, &quota, now, &mut outcome);
+        self.telemetry.table_changed(table, growth);
+        outcome
+    }
+}

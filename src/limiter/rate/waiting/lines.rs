@@ -1,0 +1,312 @@
+//! The lines of one limiter, and the work on them.
+//!
+//! No waiter works for another, since it may never be polled again. Whoever touches a line starts
+//! its tasks in the background, and a keeper task looks after the time. Each waiter also comes back
+//! at the turn that was foreseen for it, so a line goes on where no task can run.
+
+use std::{
+    array,
+    collections::HashMap,
+    future::poll_fn,
+    mem,
+    pin::pin,
+    sync::Arc,
+    task::{Poll, Waker},
+};
+
+use futures_util::future::join_all;
+use tokio::{runtime::Handle, task::AbortHandle};
+
+use super::{
+    line::{Adjustment, Line, Task},
+    queue::Ticket,
+    turns::Turn,
+};
+use crate::{
+    algorithm::{Op, Outcome, Step, Verdict, Wants},
+    clock::Now,
+    error::Error,
+    key::Fingerprint,
+    limiter::{
+        Background,
+        rate::counting::{Counts, Subject},
+    },
+    quota::SECOND,
+    sync::{
+        Mutex,
+        atomic::{AtomicU64, Ordering::Relaxed},
+        lock,
+    },
+};
+
+const SHARDS: usize = u64::BITS as usize;
+
+/// How often a line looks for what others have changed. With more lines in a shard than this, they
+/// look more seldom, so that a limiter makes some 500 such calls a second at most.
+const LOOK_EVERY: u64 = SECOND / 2;
+const LINES_THAT_LOOK: usize = 4;
+
+pub(in crate::limiter::rate) struct Lines {
+    pub(super) counts: Counts,
+    pub(super) max_waiters: Option<usize>,
+    /// A bit for each shard that has a line, which spares the other keys its lock.
+    in_use: AtomicU64,
+    shards: [Mutex<HashMap<Fingerprint, Box<Tended>>>; SHARDS],
+}
+
+/// A line, and who looks after it.
+pub(super) struct Tended {
+    pub(super) line: Line,
+    key: Subject,
+    look_every: u64,
+    has_worker: bool,
+    keeper: Option<AbortHandle>,
+    keeper_waker: Option<Waker>,
+    /// The first waiter and the alarm, as they were last told.
+    told: (Option<Ticket>, u64),
+}
+
+impl Lines {
+    pub(in crate::limiter::rate) fn new(counts: Counts, max_waiters: Option<usize>) -> Arc<Self> {
+        let shards = array::from_fn(|_| Mutex::default());
+        Arc::new(Self { counts, max_waiters, in_use: AtomicU64::new(0), shards })
+    }
+
+    #[inline(always)]
+    pub(in crate::limiter::rate) fn may_have(&self, key: Fingerprint) -> bool {
+        let in_use = self.in_use.load(Relaxed);
+        in_use != 0 && in_use >> key.shard(SHARDS) & 1 == 1
+    }
+
+    pub(super) fn keys(&self) -> Vec<Fingerprint> {
+        self.shards.iter().flat_map(|shard| Vec::from_iter(lock(shard).keys().copied())).collect()
+    }
+
+    /// `None` if the key has no line, and none `opens` for it.
+    pub(super) fn with<T>(
+        &self,
+        key: Fingerprint,
+        opens: Option<&Subject>,
+        change: impl FnOnce(&mut Tended, Now) -> T,
+    ) -> Option<T> {
+        let (mut lines, bit) = (lock(&self.shards[key.shard(SHARDS)]), 1 << key.shard(SHARDS));
+        if let Some(subject) = opens {
+            lines.entry(key).or_insert_with(|| Tended::new(subject));
+            self.in_use.fetch_or(bit, Relaxed);
+        }
+        let (len, tended) = (lines.len(), lines.get_mut(&key)?);
+        tended.look_every = LOOK_EVERY * len.div_ceil(LINES_THAT_LOOK) as u64;
+        let result = change(tended, self.counts.clock.read());
+        let news = (
+            tended.line.queue.first().map(|it| it.0),
+            tended.line.alarm(self.counts.lead(), tended.look_every),
+        );
+        if mem::replace(&mut tended.told, news) != news {
+            tended.wake();
+        }
+        let wakers = mem::take(&mut tended.line.queue.wakers);
+        let closed =
+            (tended.line.is_empty() && !tended.has_worker).then(|| lines.remove(&key)).flatten();
+        if lines.is_empty() {
+            self.in_use.fetch_and(!bit, Relaxed);
+        }
+        if closed.is_some() && lines.capacity() > 8 * len {
+            lines.shrink_to(2 * len);
+        }
+        drop(lines);
+        closed.and_then(|closed| closed.keeper).inspect(|keeper| keeper.abort());
+        wakers.into_iter().for_each(Waker::wake);
+        Some(result)
+    }
+
+    /// Brings the line up to the time.
+    pub(super) fn advance(self: &Arc<Self>, key: Fingerprint) {
+        let start = |tended: &mut Tended, now: Now| {
+            tended.line.grant(self.counts.lead(), now.steady);
+            (!tended.has_worker).then(|| tended.next_task(&self.counts))?
+        };
+        if let Some(task) = self.with(key, None, start).flatten() {
+            Background::start(Box::pin(Worker(Some(Arc::clone(self)), key).run(task)));
+        }
+        // A lone waiter keeps its own time.
+        let lacks_keeper = |it: &Tended| {
+            let queue = &it.line.queue;
+            (queue.waiters.len() > 1 || (queue.waiters.is_empty() && !queue.turns.all().is_empty()))
+                && it.keeper.as_ref().is_none_or(AbortHandle::is_finished)
+        };
+        if self.with(key, None, |it, _| lacks_keeper(it)) == Some(true)
+            && let Ok(runtime) = Handle::try_current()
+        {
+            let lines = Arc::clone(self);
+            let mut keeper = Some(
+                runtime
+                    .spawn(async move { lines.attend(key, None, u64::MAX).await })
+                    .abort_handle(),
+            );
+            self.with(key, None, |it, _| mem::swap(&mut it.keeper, &mut keeper));
+            keeper.inspect(|other| other.abort());
+        }
+    }
+
+    /// Keeps the line moving until the waiter with `ticket` has an answer, or it `gives_up`. With no
+    /// ticket it is the keeper.
+    pub(super) async fn attend(
+        self: &Arc<Self>,
+        key: Fingerprint,
+        ticket: Option<Ticket>,
+        gives_up: u64,
+    ) {
+        let (clock, mut alarm, mut alarm_at) = (&self.counts.clock, pin!(None), u64::MAX);
+        poll_fn(|cx| {
+            loop {
+                let is_last_chance = clock.steady_nanos() >= gives_up;
+                self.advance(key);
+                let watched =
+                    self.with(key, None, |tended, _| tended.watch(ticket, cx.waker())).flatten();
+                let Some(at) = watched.filter(|_| !is_last_chance).map(|at| at.min(gives_up))
+                else {
+                    return Poll::Ready(());
+                };
+                if mem::replace(&mut alarm_at, at) != at {
+                    alarm.set((at < u64::MAX).then(|| clock.sleep_until(at)));
+                }
+                if alarm.as_mut().as_pin_mut().is_none_or(|alarm| alarm.poll(cx).is_pending()) {
+                    return Poll::Pending;
+                }
+                alarm.set(None);
+                alarm_at = u64::MAX;
+            }
+        })
+        .await
+    }
+
+    /// Gives those that stand.
+    async fn give_back(&self, key: &Subject, turns: Vec<Turn>) -> Vec<Turn> {
+        let send = |turn: &Turn| {
+            let step = Step::plain(Op::Unbook(turn.outcome.receipt?), turn.cost, Wants::Verdict);
+            Some(self.counts.send(
+                &Subject { given: Some(turn.quota), ..key.clone() },
+                step,
+                turn.outcome.answered_by,
+            ))
+        };
+        let replies = join_all(Vec::from_iter(turns.iter().filter_map(send))).await;
+        // After an error it may have gone back, so it is not used.
+        let stands = |(turn, reply): (Turn, Result<Outcome, _>)| {
+            reply
+                .is_ok_and(|it| it.verdict == Verdict::Never)
+                .then_some(Turn { stands: true, ..turn })
+        };
+        turns.into_iter().zip(replies).filter_map(stands).collect()
+    }
+}
+
+impl Tended {
+    fn new(subject: &Subject) -> Box<Self> {
+        let (line, look_every, has_worker, keeper, keeper_waker, told) = Default::default();
+        let key = Subject { given: None, ..subject.clone() };
+        Box::new(Self { line, key, look_every, has_worker, keeper, keeper_waker, told })
+    }
+
+    fn next_task(&mut self, counts: &Counts) -> Option<(Task, Subject)> {
+        let task = self.line.next_task(counts, &self.key, self.look_every);
+        self.has_worker = task.is_some();
+        Some((task?, self.key.clone()))
+    }
+
+    /// Wakes those who keep the time. The first waiter does if it is overdue, or there is no keeper.
+    pub(super) fn wake(&mut self) {
+        let (now, queue) = (self.line.now, &mut self.line.queue);
+        let first = queue.waiters.values_mut().next();
+        let first = first.filter(|first| self.keeper.is_none() || first.expected <= now);
+        queue.wakers.extend(
+            first.and_then(|it| it.waker.take()).into_iter().chain(self.keeper_waker.take()),
+        );
+    }
+
+    /// When the caller is to come back, or `None` if it is no longer in line.
+    fn watch(&mut self, ticket: Option<Ticket>, waker: &Waker) -> Option<u64> {
+        let (first, alarm) = self.told;
+        let Some(ticket) = ticket else {
+            self.keeper_waker = Some(waker.clone());
+            return Some(alarm);
+        };
+        let waiter = self.line.queue.waiters.get_mut(&ticket)?;
+        waiter.waker = Some(waker.clone());
+        let expected = Some(waiter.expected).filter(|it| *it > self.line.now);
+        let keeps_time = first == Some(ticket) && (self.keeper.is_none() || expected.is_none());
+        Some(if keeps_time { alarm } else { expected.unwrap_or(u64::MAX) })
+    }
+}
+
+/// Carries out one line's tasks, one at a time. It holds the lines until it is done.
+struct Worker(Option<Arc<Lines>>, Fingerprint);
+
+impl Worker {
+    async fn run(mut self, first: (Task, Subject)) -> Result<(), Error> {
+        let mut next = Some(first);
+        while let Some(((task, key), lines)) = next.zip(self.0.as_ref()) {
+            let counts = &lines.counts;
+            let then = |take_in: &mut dyn FnMut(&mut Line, Now)| {
+                let go_on = |tended: &mut Tended, now: Now| {
+                    take_in(&mut tended.line, now);
+                    tended.line.grant(counts.lead(), now.steady);
+                    tended.next_task(counts)
+                };
+                lines.with(self.1, None, go_on).flatten()
+            };
+            next = match task {
+                Task::Look(subject, calls) => {
+                    let outcome = counts
+                        .ask(&subject, Step::plain(Op::Peek, 0, Wants::Budget), u64::MAX)
+                        .await;
+                    then(&mut |line, now| line.looked(counts, &subject, calls, &outcome, now))
+                }
+                Task::Book(mut orders, as_of, _reservations) => {
+                    let outcomes = join_all(
+                        orders.iter().map(|(_, subject, step)| counts.ask(subject, *step, as_of)),
+                    )
+                    .await;
+                    let as_of = counts.time_of(as_of);
+                    then(&mut |line, now| {
+                        line.booked(
+                            counts,
+                            orders.drain(..).zip(outcomes.iter().copied()),
+                            now.back_to(as_of),
+                        )
+                    })
+                }
+                Task::GiveBack(turns, adjustments) => {
+                    let mut standing = lines.give_back(&key, turns).await;
+                    let send = |(subject, step, holder, caller): Adjustment| {
+                        let reply = counts.send(&subject, step, holder);
+                        async move { drop(caller.send(reply.await)) }
+                    };
+                    join_all(Vec::from_iter(adjustments.into_iter().map(send))).await;
+                    then(&mut |line, _| {
+                        standing.drain(..).for_each(|turn| line.queue.add_turn(turn))
+                    })
+                }
+                Task::Void(mut turns) => {
+                    turns.retain(|turn| turn.outcome.receipt.is_some());
+                    lines.give_back(&key, turns).await;
+                    then(&mut |_, _| {})
+                }
+            };
+        }
+        self.0 = None;
+        Ok(())
+    }
+}
+
+// A runtime that shuts down leaves the work to the next who comes.
+impl Drop for Worker {
+    fn drop(&mut self) {
+        if let Some(lines) = &self.0 {
+            lines.with(self.1, None, |tended, _| {
+                tended.has_worker = false;
+                tended.wake();
+            });
+        }
+    }
+}

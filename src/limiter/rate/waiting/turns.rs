@@ -1,0 +1,80 @@
+//! The turns that a line has booked. They belong to no waiter: each goes to whoever is first when it
+//! comes, so nothing is lost when a waiter leaves.
+
+use std::collections::VecDeque;
+
+use crate::{algorithm::Outcome, quota::Quota};
+
+pub(super) struct Turn {
+    pub(super) at: u64,
+    pub(super) cost: u64,
+    /// The one that it was booked under.
+    pub(super) quota: Quota,
+    pub(super) outcome: Outcome,
+    /// It cannot be given back, since a later turn stands on it or part of it is used.
+    pub(super) stands: bool,
+}
+
+/// The earliest first.
+#[derive(Default)]
+pub(super) struct Turns(VecDeque<Turn>);
+
+/// What the turns that have come can do for the first waiter.
+pub(super) enum Due {
+    /// With the last of those that it has used up.
+    Enough(Option<Turn>),
+    NotYet,
+    /// They were too few and would not keep, so they are gone.
+    Lapsed,
+}
+
+impl Turns {
+    pub(super) fn all(&self) -> &VecDeque<Turn> {
+        &self.0
+    }
+
+    pub(super) fn add(&mut self, turn: Turn) {
+        self.0.insert(self.first_after(turn.at), turn);
+    }
+
+    pub(super) fn next_after(&self, now: u64) -> Option<&Turn> {
+        self.0.get(self.first_after(now))
+    }
+
+    fn first_after(&self, time: u64) -> usize {
+        self.0.partition_point(|turn| turn.at <= time)
+    }
+
+    pub(super) fn take_due(&mut self, cost: u64, now: u64) -> Due {
+        let (mut count, mut sum) = (0, 0);
+        while sum < cost
+            && let Some(turn) = self.0.get(count).filter(|turn| turn.at <= now)
+        {
+            (count, sum) = (count + 1, sum + turn.cost);
+        }
+        if sum < cost && (count == 0 || self.0[0].quota.lets_turns_add_up(cost)) {
+            return Due::NotYet;
+        }
+        let mut last = self.0.drain(..count).next_back();
+        if sum < cost {
+            return Due::Lapsed;
+        }
+        if let Some(last) = &mut last {
+            if sum > cost {
+                self.0.push_front(Turn { cost: sum - cost, stands: true, ..*last });
+            }
+            last.outcome.receipt = last.outcome.receipt.map(|it| it.with_earlier(sum - last.cost));
+        }
+        Due::Enough(last)
+    }
+
+    /// Takes off the latest turns while `is_due`, and gives them the latest first.
+    pub(super) fn take_last(&mut self, mut is_due: impl FnMut(&Turn) -> bool) -> Vec<Turn> {
+        std::iter::from_fn(|| self.0.pop_back_if(|turn| is_due(turn))).collect()
+    }
+
+    /// For a line with no waiter.
+    pub(super) fn drop_past(&mut self, now: u64) {
+        while self.0.pop_front_if(|turn| turn.stands && turn.at <= now).is_some() {}
+    }
+}
