@@ -65,11 +65,20 @@ impl Selector {
         if self.key.as_ref().is_none_or(|write| write(head, key)) {
             return Selection::Count;
         }
+        self.select_keyless(head)
+    }
+
+    #[inline(never)]
+    fn select_keyless(&self, head: &mut Head) -> Selection {
         head.is_unrouted |= head.lacks_route;
+        // A key that is made of stand-ins must not be counted.
+        let mut unused = Key::SHARED;
+        let finds_key =
+            |head: &mut Head| self.key.as_ref().is_some_and(|write| write(head, &mut unused));
         match self.missing {
-            _ if head.lacks_path_param => Selection::Skip,
-            MissingKey::Share => Selection::Count,
             MissingKey::Pass => Selection::Skip,
+            _ if head.lacks_path_param && !head.can_do_without_param(finds_key) => Selection::Skip,
+            MissingKey::Share => Selection::Count,
             MissingKey::Refuse => Selection::RefuseMissing,
         }
     }

@@ -14,6 +14,7 @@ mod draining;
 mod dry_run;
 mod exemptions;
 mod failure;
+mod fallback_keys;
 #[cfg(feature = "governor")]
 mod governor;
 mod keys;

@@ -7,6 +7,7 @@ mod mistake;
 mod proxies;
 #[cfg(feature = "axum")]
 mod routing;
+mod stand_in;
 
 use std::{
     borrow::Cow,
@@ -25,7 +26,7 @@ pub(super) use mistake::Mistake;
 use percent_encoding::percent_decode_str;
 pub use proxies::TrustedProxies;
 
-use self::address::Address;
+use self::{address::Address, stand_in::StandIns};
 use crate::key::{DEFAULT_IPV6_PREFIX, Key};
 
 /// A read-only view of a request without its body, for finding its key. It derefs to
@@ -67,43 +68,62 @@ pub struct Head {
     pub(super) lacks_route: bool,
     /// That left some rule without its key.
     pub(super) is_unrouted: bool,
+    stand_ins: StandIns,
+    /// How often a closure that is asked again has read the request since it missed a parameter.
+    reads: Cell<u8>,
 }
 
 impl Head {
     /// The first header of this name, in any letter case.
     #[inline]
     pub fn header(&self, name: impl AsHeaderName) -> Option<Key> {
-        non_empty(self.headers.get(name)?.as_bytes())
+        if self.has_stand_ins() {
+            return self.stand_in();
+        }
+        non_empty(self.parts.headers.get(name)?.as_bytes())
     }
 
     /// The token of `Authorization: Bearer TOKEN`, however the scheme and the space are written.
     pub fn bearer(&self) -> Option<Key> {
-        let value = self.headers.get(AUTHORIZATION)?.as_bytes().trim_ascii();
+        if self.has_stand_ins() {
+            return self.stand_in();
+        }
+        let value = self.parts.headers.get(AUTHORIZATION)?.as_bytes().trim_ascii();
         let (scheme, token) = value.split_at(value.iter().position(u8::is_ascii_whitespace)?);
         non_empty(token.trim_ascii()).filter(|_| scheme.eq_ignore_ascii_case(b"bearer"))
     }
 
     /// The path, percent-decoded and without the query. Inside a nested router it lacks the prefix.
     pub fn path(&self) -> Option<Key> {
-        non_empty(&Cow::from(percent_decode_str(self.uri.path())))
+        non_empty(&Cow::from(percent_decode_str(self.parts.uri.path())))
     }
 
     /// The last query parameter of this name, decoded, which is the one that a handler's map gets.
     pub fn query(&self, name: &str) -> Option<Key> {
-        let pairs = form_urlencoded::parse(self.uri.query()?.as_bytes());
+        if self.has_stand_ins() {
+            return self.stand_in();
+        }
+        let pairs = form_urlencoded::parse(self.parts.uri.query()?.as_bytes());
         non_empty(pairs.filter(|(found, _)| found == name).last()?.1.as_bytes())
     }
 
     /// The last cookie of this name, decoded, which is the one that a handler's cookie jar gets.
     pub fn cookie(&self, name: &str) -> Option<Key> {
-        non_empty(&cookie::last(&self.headers, name)?)
+        if self.has_stand_ins() {
+            return self.stand_in();
+        }
+        non_empty(&cookie::last(&self.parts.headers, name)?)
     }
 
     /// The host that the request is for, in lower case, without a port or a final dot.
     pub fn host(&self) -> Option<Key> {
-        let authority = match self.uri.authority() {
+        self.named_host().or_else(|| self.stand_in())
+    }
+
+    fn named_host(&self) -> Option<Key> {
+        let authority = match self.parts.uri.authority() {
             Some(authority) => authority.clone(),
-            None => Authority::try_from(self.headers.get(HOST)?.as_bytes()).ok()?,
+            None => Authority::try_from(self.parts.headers.get(HOST)?.as_bytes()).ok()?,
         };
         non_empty(authority.host().trim_end_matches('.').to_ascii_lowercase().as_bytes())
     }
@@ -142,7 +162,8 @@ impl Head {
     /// [by hops](TrustedProxies::by_hops).
     #[inline]
     pub fn forwarded_ip(&self, proxies: &TrustedProxies) -> Option<Key> {
-        Some(Key::address(self.forwarded_addr(proxies)?, proxies.ipv6_prefix))
+        let Some(address) = self.forwarded_addr(proxies) else { return self.stand_in() };
+        Some(Key::address(address, proxies.ipv6_prefix))
     }
 
     /// The whole address that [`forwarded_ip`](Self::forwarded_ip) makes its key from, for allow
@@ -150,7 +171,8 @@ impl Head {
     #[inline]
     pub fn forwarded_addr(&self, proxies: &TrustedProxies) -> Option<IpAddr> {
         let peer = if proxies.needs_peer() { self.peer() } else { self.peer_if_any() };
-        proxies.client(peer.map(|peer| Address::new(peer.ip())), &self.headers).map(Address::to_ip)
+        let peer = peer.map(|peer| Address::new(peer.ip()));
+        proxies.client(peer, &self.parts.headers).map(Address::to_ip)
     }
 
     #[inline(always)]
@@ -165,10 +187,10 @@ impl Head {
     #[inline(always)]
     fn peer_if_any(&self) -> Option<&SocketAddr> {
         #[cfg(feature = "axum")]
-        if let Some(address) = routing::connect_info(&self.extensions) {
+        if let Some(address) = routing::connect_info(&self.parts.extensions) {
             return Some(address);
         }
-        self.extensions.get()
+        self.parts.extensions.get()
     }
 }
 
@@ -187,6 +209,8 @@ impl From<Parts> for Head {
             lacks_path_param: false,
             lacks_route: false,
             is_unrouted: false,
+            stand_ins: StandIns::Off,
+            reads: Cell::new(0),
         }
     }
 }
@@ -196,6 +220,7 @@ impl Deref for Head {
 
     #[inline]
     fn deref(&self) -> &Parts {
+        self.count_read();
         &self.parts
     }
 }
