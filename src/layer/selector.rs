@@ -1,6 +1,6 @@
 //! Whether a limit applies to a request, and under which key.
 
-use std::sync::Arc;
+use std::{panic::Location, sync::Arc};
 
 use super::head::Head;
 use crate::key::Key;
@@ -37,6 +37,22 @@ pub(super) enum Selection {
     Count,
     Skip,
     RefuseMissing,
+}
+
+/// Two calls read as if both applied, so the second is warned of, with its place in the source.
+#[track_caller]
+pub(super) fn replace_exempt(
+    earlier: &mut Option<Extractor<bool>>,
+    exempt: impl Fn(&mut Head) -> bool + Send + Sync + 'static,
+) {
+    if earlier.replace(Arc::new(exempt)).is_some() {
+        let at = Location::caller();
+        tracing::warn!(
+            target: "tower_weir",
+            %at,
+            "a second exempt replaces the first; to keep both, join them with || in one closure"
+        );
+    }
 }
 
 impl Selector {

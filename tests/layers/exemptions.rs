@@ -1,10 +1,12 @@
-//! Requests that a whole rate layer lets by.
+//! Requests that a rule or a whole layer lets by.
 
 use axum::{Extension, Router, routing::get};
 use ipnet::IpNet;
-use tower_weir::{Charges, MissingKey, QuotaHeaders, Rate, RateLimitLayer, Rule};
+use tower_weir::{
+    Charges, ConcurrencyLayer, Head, MissingKey, QuotaHeaders, Rate, RateLimitLayer, Rule,
+};
 
-use crate::support::{app, by_user, from_peer, send, statuses, to};
+use crate::support::{Log, app, by_user, from_peer, send, statuses, to};
 
 fn outside_the_office(layer: RateLimitLayer) -> RateLimitLayer {
     let office: IpNet = "192.0.2.0/28".parse().unwrap();
@@ -39,4 +41,37 @@ async fn an_exemption_by_an_address_that_the_server_does_not_give_is_a_500() {
     for layer in [outside_the_office(layer()), layer().exempt(|req| req.client_addr().is_none())] {
         assert_eq!(send(&app(layer), to("/")).await.status, 500);
     }
+}
+
+fn at(path: &'static str) -> impl Fn(&mut Head) -> bool {
+    move |req| req.uri.path() == path
+}
+
+#[tokio::test]
+async fn a_second_exemption_replaces_the_first_with_a_warning_that_says_where() {
+    let (log, closed) = (Log::start(), Rate::per_day(0));
+    let rule = Rule::global(closed).exempt(at("/old")).exempt(at("/"));
+    for (app, refused) in [
+        (app(RateLimitLayer::all([rule])), 429),
+        (app(RateLimitLayer::global(closed).exempt(at("/old")).exempt(at("/"))), 429),
+        (app(ConcurrencyLayer::global(0).exempt(at("/old")).exempt(at("/"))), 503),
+    ] {
+        assert_eq!(statuses(&app, ["/old", "/"].map(to)).await, [refused, 200]);
+    }
+    let warnings = log.warnings();
+    assert_eq!(warnings.len(), 3);
+    for warning in warnings {
+        assert!(warning.contains("replaces the first") && warning.contains(file!()), "{warning}");
+    }
+}
+
+#[tokio::test]
+async fn one_exemption_on_a_rule_and_one_on_each_clone_of_its_layer_are_not_warned_of() {
+    let log = Log::start();
+    let layer = RateLimitLayer::all([Rule::global(Rate::per_day(0)).exempt(at("/"))]);
+    for (path, expected) in [("/a", [200, 404, 429]), ("/b", [200, 429, 404])] {
+        let app = app(layer.clone().exempt(at(path)));
+        assert_eq!(statuses(&app, ["/", "/a", "/b"].map(to)).await, expected);
+    }
+    assert_eq!(log.warnings(), [""; 0]);
 }

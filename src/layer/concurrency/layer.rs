@@ -15,7 +15,7 @@ use crate::{
     layer::{
         head::Head,
         into_limiter::{IntoConcurrencyLimiter, sealed::Given},
-        selector::{MissingKey, Selector},
+        selector::{MissingKey, Selector, replace_exempt},
         service::layer_service,
     },
     limiter::concurrency::ConcurrencyLimiter,
@@ -198,8 +198,14 @@ impl ConcurrencyLayer {
     }
 
     /// Requests for which `exempt` is true pass without a slot.
+    ///
+    /// A second call replaces the first, and logs a warning. Join conditions with `||`.
+    #[track_caller]
     pub fn exempt(self, exempt: impl Fn(&mut Head) -> bool + Send + Sync + 'static) -> Self {
-        self.with(|policy| policy.selector.exempt = Some(Arc::new(exempt)))
+        // Outside the closure, which would hide the caller.
+        let mut current = self.0.selector.exempt.clone();
+        replace_exempt(&mut current, exempt);
+        self.with(|policy| policy.selector.exempt = current)
     }
 
     /// What happens to a request with no key: [`MissingKey::Share`] unless told.

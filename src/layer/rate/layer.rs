@@ -14,7 +14,9 @@ use crate::{
     algorithm::Patience,
     error::{Error, or_panic},
     key::Key,
-    layer::{head::Head, into_limiter::IntoRateLimiter, service::layer_service},
+    layer::{
+        head::Head, into_limiter::IntoRateLimiter, selector::replace_exempt, service::layer_service,
+    },
     refusal::Refusal,
 };
 
@@ -133,6 +135,8 @@ impl RateLimitLayer {
     /// Requests for which `exempt` is true pass all the rules uncounted. [`Rule::exempt`] takes a
     /// request out of one.
     ///
+    /// A second call replaces the first, and logs a warning. Join conditions with `||`.
+    ///
     /// ```
     /// use ipnet::IpNet;
     /// use tower_weir::{Rate, RateLimitLayer};
@@ -142,8 +146,12 @@ impl RateLimitLayer {
     ///     .exempt(move |req| req.client_addr().is_some_and(|address| office.contains(&address)));
     /// # Ok::<(), tower::BoxError>(())
     /// ```
+    #[track_caller]
     pub fn exempt(self, exempt: impl Fn(&mut Head) -> bool + Send + Sync + 'static) -> Self {
-        self.with(|policy| policy.exempt = Some(Arc::new(exempt)))
+        // Outside the closure, which would hide the caller.
+        let mut current = self.0.exempt.clone();
+        replace_exempt(&mut current, exempt);
+        self.with(|policy| policy.exempt = current)
     }
 
     /// Tells clients what is left, on every response, in the headers of `dialect`.

@@ -72,8 +72,11 @@ impl Rule {
     }
 
     /// Requests for which `exempt` is true pass this rule uncounted.
+    ///
+    /// A second call replaces the first, and logs a warning. Join conditions with `||`.
+    #[track_caller]
     pub fn exempt(mut self, exempt: impl Fn(&mut Head) -> bool + Send + Sync + 'static) -> Self {
-        self.reading.selector.exempt = Some(Arc::new(exempt));
+        crate::layer::selector::replace_exempt(&mut self.reading.selector.exempt, exempt);
         self
     }
 
