@@ -1,6 +1,7 @@
 //! What is allowed: a rate, and the algorithm that enforces it.
 
 mod anchor;
+mod count;
 mod display;
 mod month;
 mod nginx;
@@ -51,8 +52,8 @@ pub(crate) const MAX_NANOS: u64 = 100 * units::DAY;
 /// | `nginx 10r/m burst=5 nodelay` | what it means to nginx's `limit_req` |
 ///
 /// A period is `ms`, `s`, `min`, `h`, `day` or `week`, with an optional number: `5/250ms`, `1/1h30m`.
-/// `100 rps`, `rpm`, `rph` and `rpd` are understood too. A count may be written `1,000`, `1_000`,
-/// `10k` or `2M`. A fraction stretches the period: `0.5/s` is `1/2s`.
+/// `100 calls per hour`, `5 a minute`, `500 rps` and `40k TPM` are understood too. A count may be
+/// written `1,000`, `1_000`, `10k` or `2M`. A fraction stretches the period: `0.5/s` is `1/2s`.
 ///
 /// ```
 /// use tower_weir::{Quota, Rate};

@@ -3,7 +3,9 @@
 use std::str::FromStr;
 
 use super::{
-    Algorithm, Quota, Rate, nginx,
+    Algorithm, Quota, Rate,
+    count::{short_form, without_noun},
+    nginx,
     setting::option,
     units::{self, DAY, WEEK},
     words::words,
@@ -12,10 +14,6 @@ use crate::error::{Error, ErrorKind};
 
 const OPTIONS: &str = "burst=N, queue=N, pay-later, warm-up=TIME, fixed, calendar [offset=TIME] \
                        or sliding";
-
-/// Words that may follow the count, as in `100 requests per minute`.
-const REQUESTS: [&str; 4] = ["req", "reqs", "request", "requests"];
-const SHORT_FORMS: [(&str, &str); 4] = [("rps", "s"), ("rpm", "min"), ("rph", "h"), ("rpd", "day")];
 
 /// The Unix epoch was a Thursday.
 const FIRST_MONDAY: u64 = 4 * DAY;
@@ -82,8 +80,7 @@ fn parse(words: &[String]) -> Result<Quota, String> {
 }
 
 fn count_and_period(word: &str) -> Result<(&str, &str), String> {
-    let short = || SHORT_FORMS.iter().find_map(|(end, unit)| Some((without(word, end)?, *unit)));
-    let Some((count, period)) = word.split_once('/').or_else(short) else {
+    let Some((count, period)) = word.split_once('/').or_else(|| short_form(word)) else {
         return Err(format!(
             "{word:?} has no period; write a count and a period, such as 100/min or 1,000/h"
         ));
@@ -94,13 +91,7 @@ fn count_and_period(word: &str) -> Result<(&str, &str), String> {
              \"nginx\" to mean what nginx does, or leave out the \"r\""
         ));
     }
-    Ok((REQUESTS.iter().find_map(|noun| without(count, noun)).unwrap_or(count), period))
-}
-
-/// What comes before `end`, in any case, if anything does.
-fn without<'a>(text: &'a str, end: &str) -> Option<&'a str> {
-    let (start, found) = text.split_at_checked(text.len().checked_sub(end.len())?)?;
-    (found.eq_ignore_ascii_case(end) && !start.is_empty()).then_some(start)
+    Ok((without_noun(count)?, period))
 }
 
 fn month(count: u64, options: &[String]) -> Result<Quota, String> {

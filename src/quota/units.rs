@@ -60,6 +60,11 @@ pub(super) fn is_numeric(character: char) -> bool {
     character.is_ascii_digit() || matches!(character, '.' | ',' | '_')
 }
 
+/// Whether `word` looks like an [`amount`].
+pub(super) fn is_number(word: &str) -> bool {
+    word.strip_suffix(['k', 'K', 'M']).unwrap_or(word).chars().all(is_numeric)
+}
+
 /// `90s` as `90` and `s`.
 pub(super) fn number_and_rest(text: &str) -> (&str, &str) {
     text.split_at(text.find(|c| !is_numeric(c)).unwrap_or(text.len()))
@@ -132,6 +137,12 @@ fn fraction(what: &str, text: &str) -> Result<(u64, u64), String> {
         }
         None => integer.split('_').all(digits) || (integer.is_empty() && text.contains('.')),
     };
+    if !grouped && integer.contains(',') && text.chars().all(is_numeric) {
+        return Err(format!(
+            "the comma in the {what} {text:?} may mean thousands or a fraction; write a fraction \
+             as 0.5, and thousands as 1,000"
+        ));
+    }
     if !grouped || !digits(decimals) {
         return Err(format!(
             "cannot read the {what} {text:?}; use a number from 0 up, such as 5, 0.5, 1,000, 10k \

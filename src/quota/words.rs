@@ -1,24 +1,36 @@
 //! Cutting a quota's text into words.
 
-use super::units::{self, is_numeric};
+use super::{
+    count::short_form,
+    units::{self, is_number, is_numeric, is_one_of},
+};
 
-/// Splits at white space, except around `/` and `=` and between a number and its unit.
+/// After a count these mean `/`, as `per` does anywhere.
+const BEFORE_A_PERIOD: [&str; 4] = ["a", "an", "each", "every"];
+
+/// Splits at white space, except around `/` and `=`, between a number and its unit, and between a
+/// count and its period.
 pub(super) fn words(text: &str) -> Vec<String> {
-    let is_number =
-        |word: &str| word.strip_suffix(['k', 'K', 'M']).unwrap_or(word).chars().all(is_numeric);
     let is_unit = |piece: &str| units::unit(piece).is_some() || units::is_month(piece);
     let mut words = Vec::<String>::new();
     for piece in unwrapped(text).split_whitespace() {
-        let piece = if piece.eq_ignore_ascii_case("per") { "/" } else { piece };
+        let follows_count = words.last().is_some_and(|word| lacks_period(word));
+        let is_slash = piece.eq_ignore_ascii_case("per")
+            || (follows_count && is_one_of(&BEFORE_A_PERIOD, piece));
+        let piece = if is_slash { "/" } else { piece };
         match words.last_mut() {
             Some(word)
                 if word.ends_with(['/', '='])
                     || piece.starts_with(['/', '='])
                     || (word.ends_with(is_numeric) && is_unit(piece))
-                    // `100 requests/s`, `100 rpm`, or nginx's `10 r/s`.
-                    || (piece.starts_with(['r', 'R']) && is_number(word)) =>
+                    // nginx's `10 r/s`.
+                    || (follows_count && matches!(piece.split('/').next(), Some("r" | "R"))) =>
             {
                 word.push_str(piece);
+            }
+            // `100 calls/h` or `40k TPM`.
+            Some(word) if follows_count && piece.starts_with(char::is_alphabetic) => {
+                word.extend([" ", piece]);
             }
             // `1 000/h` stays one word, so that the error quotes the whole number.
             Some(word) if piece.starts_with(is_numeric) && is_number(word) => {
@@ -28,6 +40,10 @@ pub(super) fn words(text: &str) -> Vec<String> {
         }
     }
     words
+}
+
+fn lacks_period(word: &str) -> bool {
+    word.starts_with(is_numeric) && !word.contains('/') && short_form(word).is_none()
 }
 
 /// Without the byte-order mark that editors on Windows put at the start of a file, and the quotes

@@ -72,6 +72,42 @@ fn counts_and_periods_may_be_written_as_on_a_price_list() {
 }
 
 #[test]
+fn a_limit_may_be_copied_from_a_providers_page() {
+    assert_all_mean(
+        &["40k TPM", "40ktpm", "40,000 qpm", "40K tokens/min"],
+        Rate::per_minute(40_000),
+    );
+    assert_all_mean(&["500 tps", "500 QPS", "500 queries each second"], Rate::per_second(500));
+    assert_all_mean(&["100,000 tokens/min", "0.1M Tokens / min"], Rate::per_minute(100_000));
+    assert_all_mean(&["100 calls per hour", "100 an hour", "100 tph"], Rate::per_hour(100));
+    assert_all_mean(&["10 requests every 5 seconds", "10 every 5s"], Rate::new(10, secs(5)));
+    assert_all_mean(&["5 a minute", "5 times a minute", "5 Messages/m"], Rate::per_minute(5));
+    assert_all_mean(
+        &["2M TPD sliding", "2M a day sliding"],
+        Rate::per_day(2_000_000).sliding_window(),
+    );
+    assert_all_mean(&["1 call a month"], Quota::per_month(1));
+}
+
+#[test]
+fn any_four_words_are_an_error_or_a_quota_that_prints_and_parses_back() {
+    let words = [
+        "", "5", "40k", "1,000", "1,00", "0.5", "M", "MB", "r", "tokens", "TPM", "a", "every", "/",
+        "min", "month", "burst=2", "nginx", ";", "\u{b5}s",
+    ];
+    let pairs: Vec<_> = words.iter().flat_map(|a| words.map(|b| format!("{a} {b}"))).collect();
+    for text in pairs.iter().flat_map(|a| pairs.iter().map(move |b| format!("{a} {b}"))) {
+        match text.parse::<Quota>() {
+            Ok(read) => {
+                assert_eq!(quota(&read.to_string()), read, "{text:?}");
+                assert!(!text.contains("MB") && !text.contains("1,00 "), "{text:?}");
+            }
+            Err(error) => assert!(error.to_string().contains(&format!("{text:?}")), "{error}"),
+        }
+    }
+}
+
+#[test]
 fn a_calendar_week_opens_on_monday() {
     // The clock starts on a Wednesday.
     for (text, hours_left) in [
@@ -140,6 +176,20 @@ fn an_error_quotes_the_part_at_fault_and_says_what_is_accepted() {
         ("100", "\"100\"", "100/min"),
         ("-1/s", "\"-1\"", "from 0 up"),
         ("1,5/s", "\"1,5\"", "0.5"),
+        ("1,00 tokens/min", "comma in the count \"1,00\" may mean thousands or a", "1,000"),
+        ("1,00,000 TPM", "comma in the count \"1,00,000\"", "1,000"),
+        ("5 every 1,5 s", "comma in the period \"1,5\"", "0.5"),
+        ("40.000 TPM", "\"40.000\"", "write 40000 or 40.0000"),
+        ("2m tokens a day", "\"2m\"", "10k or 2M"),
+        ("25 MB/min", "unit \"MB\"", "25M for 25 million bytes"),
+        ("25kB per second", "unit \"kB\"", "plain number"),
+        ("10k rows a second", "unit \"rows\"", "plain number"),
+        ("1 million tokens per day", "unit \"million\"", "plain number"),
+        ("5 recalls/day", "unit \"recalls\"", "plain number"),
+        ("100 calls", "\"100 calls\" has no period", "100/min"),
+        ("5 a year", "\"year\"", "week or month"),
+        ("500 RPM, 40k TPM", "\"500 RPM\" and \"40k TPM\" are two", "a rule"),
+        ("5 a minute and 100 an hour", "\"5/minute\" and \"100/hour\" are two", "a rule"),
         ("0,500/s", "\"0,500\"", "0.5"),
         ("1.000/h", "\"1.000\"", "write 1000 or 1.0000"),
         ("1 000/h", "\"1 000\"", "1,000"),
