@@ -32,6 +32,10 @@ pub(super) fn words(text: &str) -> Vec<String> {
             Some(word) if follows_count && piece.starts_with(char::is_alphabetic) => {
                 word.extend([" ", piece]);
             }
+            // `10 every 5 secnds` stays one word, so that the error quotes the unit.
+            Some(word) if lacks_unit(word) && piece.starts_with(char::is_alphabetic) => {
+                word.extend([" ", piece]);
+            }
             // `1 000/h` stays one word, so that the error quotes the whole number.
             Some(word) if piece.starts_with(is_numeric) && is_number(word) => {
                 word.extend([" ", piece]);
@@ -44,6 +48,10 @@ pub(super) fn words(text: &str) -> Vec<String> {
 
 fn lacks_period(word: &str) -> bool {
     word.starts_with(is_numeric) && !word.contains('/') && short_form(word).is_none()
+}
+
+fn lacks_unit(word: &str) -> bool {
+    word.split_once('/').is_some_and(|(_, period)| period.chars().all(is_numeric))
 }
 
 /// Without the byte-order mark that editors on Windows put at the start of a file, and the quotes

@@ -187,6 +187,7 @@ fn an_error_quotes_the_part_at_fault_and_says_what_is_accepted() {
         ("1 million tokens per day", "unit \"million\"", "plain number"),
         ("5 recalls/day", "unit \"recalls\"", "plain number"),
         ("100 calls", "\"100 calls\" has no period", "100/min"),
+        ("10 every 5 secnds", "period \"5 secnds\"", "as in 30s"),
         ("5 a year", "\"year\"", "week or month"),
         ("500 RPM, 40k TPM", "\"500 RPM\" and \"40k TPM\" are two", "a rule"),
         ("5 a minute and 100 an hour", "\"5/minute\" and \"100/hour\" are two", "a rule"),
