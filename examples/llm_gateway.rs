@@ -3,7 +3,14 @@
 
 mod support;
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use axum::{
     Extension, Json, RequestExt, Router,
@@ -14,11 +21,10 @@ use axum::{
 };
 use futures_util::{FutureExt, Stream, StreamExt, future::join_all, stream};
 use serde::Deserialize;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tower::BoxError;
 use tower_weir::{
-    Charge, Charges, ConcurrencyLayer, Key, Priority, Rate, RateLimitLayer, RateLimiter, Refusal,
-    Rule,
+    Charges, ConcurrencyLayer, Key, Priority, Rate, RateLimitLayer, RateLimiter, Refusal, Rule,
 };
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -43,22 +49,31 @@ async fn read_chat(request: Request) -> Result<Request, JsonRejection> {
     Ok(Request::from_parts(head, Body::empty()))
 }
 
-/// Settles when the response's stream is dropped: at its end, or when the client hangs up.
+/// Settles when the last of the request and its response's stream is dropped.
 struct Meter {
-    charge: Charge,
-    tokens: u64,
+    charges: Charges,
+    tokens: AtomicU64,
 }
 
 impl Meter {
-    fn add(&mut self, tokens: u64) {
-        self.tokens += tokens;
+    fn add(&self, tokens: u64) {
+        self.tokens.fetch_add(tokens, Relaxed);
     }
 }
 
 impl Drop for Meter {
     fn drop(&mut self) {
-        self.charge.settle(self.tokens).now_or_never();
+        match (*self.tokens.get_mut(), self.charges.get("tokens")) {
+            (used @ 1.., Some(charge)) => charge.settle(used).now_or_never(),
+            _ => self.charges.refund().now_or_never(),
+        };
     }
+}
+
+/// Runs before the wait for a slot, since a client that hangs up there never reaches the handler.
+async fn start_meter(Extension(charges): Extension<Charges>, mut request: Request) -> Request {
+    request.extensions_mut().insert(Arc::new(Meter { charges, tokens: AtomicU64::new(0) }));
+    request
 }
 
 struct Provider {
@@ -81,10 +96,8 @@ impl Provider {
 async fn chat(
     State(provider): State<Arc<Provider>>,
     Extension(chat): Extension<Chat>,
-    Extension(charges): Extension<Charges>,
+    Extension(meter): Extension<Arc<Meter>>,
 ) -> Result<Body, Refusal> {
-    let charge = charges.get("tokens").expect("the layer has that rule").clone();
-    let mut meter = Meter { charge, tokens: 0 };
     let words = loop {
         provider.pace.acquire(Key::SHARED).await?;
         match provider.call() {
@@ -105,7 +118,8 @@ fn app(tokens: &RateLimiter, provider: Provider) -> Router {
     let rates = RateLimitLayer::all([
         Rule::new(RateLimiter::new("requests", Rate::per_minute(3)), |req| req.bearer()),
         Rule::new(tokens, |req| req.bearer())
-            .cost(move |req| req.extensions.get().map_or(0, estimate)),
+            // A cost of 0 would pass even when the key is spent.
+            .cost(move |req| req.extensions.get().map_or(0, estimate).max(1)),
     ]);
     // A real gateway looks the key up, as the `plans` example does.
     let model = ConcurrencyLayer::global(1).wait_up_to(30 * SECOND).priority(|req| {
@@ -114,7 +128,8 @@ fn app(tokens: &RateLimiter, provider: Provider) -> Router {
     Router::new()
         .route("/chat", post(chat))
         .route_layer(model)
-        .route_layer(rates.expose_charges().refund_if(|response| response.status.is_server_error()))
+        .route_layer(map_request(start_meter))
+        .route_layer(rates.expose_charges())
         .route_layer(map_request(read_chat))
         .with_state(Arc::new(provider))
 }
@@ -125,11 +140,12 @@ async fn main() -> Result<(), BoxError> {
         (Instant::now(), RateLimiter::new("tokens", Rate::per_minute(1_000).sliding_window()));
     let pace = RateLimiter::new("provider", Rate::per_second(50));
     let app = app(&tokens, Provider { pace, is_busy_until: start + 7 * SECOND });
-    let ask = async |caller: &str, max_tokens: u32| {
+    let send = async |caller: &str, prompt: &str, max_tokens: u32| {
         let request = Request::post("/chat").header("authorization", format!("Bearer {caller}"));
-        let chat = format!(r#"{{"prompt": "What is a weir for?", "max_tokens": {max_tokens}}}"#);
+        let chat = format!(r#"{{"prompt": "{prompt}", "max_tokens": {max_tokens}}}"#);
         support::start(&app, 1, request.header("content-type", "application/json"), &chat).await
     };
+    let ask = async |caller, max_tokens| send(caller, "What is a weir for?", max_tokens).await;
     let used = async |caller| Ok::<_, BoxError>(1_000 - tokens.peek(caller).await?.remaining());
 
     let served_at = join_all(["ann", "bob", "paid"].map(async |caller| {
@@ -153,5 +169,20 @@ async fn main() -> Result<(), BoxError> {
     for expected in [200, 200, 429] {
         assert_eq!(ask("eve", 1).await.status(), expected);
     }
+
+    let holds_the_slot = ask("dan", 500).await;
+    // More often than a caller may ask in a minute.
+    for _ in 0..4 {
+        assert!(timeout(SECOND, ask("joe", 500)).await.is_err());
+        assert_eq!(used("joe").await?, 0);
+    }
+    assert_eq!(ask("joe", 500).await.status(), 503);
+    assert_eq!(used("joe").await?, 0);
+    drop(holds_the_slot);
+    println!("a caller who hangs up or is refused while waiting for the model pays nothing");
+
+    tokens.try_acquire_many("zoe", 1_000).await?;
+    assert_eq!(send("zoe", "", 0).await.status(), 429);
+    println!("a caller whose tokens are spent is refused, however little the request asks for");
     Ok(())
 }
