@@ -179,6 +179,18 @@ fn no_flood_evicts_a_block_and_past_half_of_the_table_a_block_is_an_error() {
     assert_eq!(results, [true, true, false]);
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_key_that_is_locked_out_waits_for_the_longer_of_its_lockout_and_its_quota() {
+    for (text, wait) in [("5/90day fixed", 90 * 86_400), ("1/30s burst=5", 30), ("5/s", 30)] {
+        let builder = RateLimiter::builder("login", quota(text));
+        let limiter = builder.lockout(secs(30), secs(3_600)).build();
+        limiter.try_acquire_many("k", 5).await.unwrap();
+        assert_eq!(limiter.try_acquire("k").await.unwrap_err().retry_after(), Some(secs(wait)));
+        sleep(secs(30)).await;
+        assert_eq!(limiter.try_acquire("k").await.is_ok(), wait == 30, "{text}");
+    }
+}
+
 #[test]
 fn lockouts_are_evicted_last_and_do_not_outgrow_the_table() {
     let Bench { backend, .. } = Bench::holding(1_000, "1/h");
