@@ -55,6 +55,9 @@ pub(super) struct Bar {
     /// Of the latest lockout. The next is twice as long, if it starts before `forgets_at`.
     pub(super) length: u64,
     pub(super) forgets_at: u64,
+    /// What the request that started it lacked, and `forgets_at` from before. Zero if it cannot be undone.
+    pub(super) shortfall: u64,
+    pub(super) forgot_at: u64,
 }
 
 impl Bar {
@@ -71,9 +74,25 @@ impl Bar {
         self.blocked_until = self.blocked_until.max(now.saturating_add(lasts));
     }
 
-    pub(super) fn strike(&mut self, lockout: Lockout, now: u64) {
+    pub(super) fn strike(&mut self, lockout: Lockout, shortfall: u64, now: u64) {
         let doubled = if now < self.forgets_at { self.length.saturating_mul(2) } else { 0 };
+        (self.shortfall, self.forgot_at) = (shortfall, self.forgets_at);
         self.lock_out(doubled.clamp(lockout.first, lockout.longest), lockout, now);
+    }
+
+    /// A charge has come back whole. Given how long ago the lockout began, `relief` says by how much less
+    /// the request that started it would have fallen short without that charge.
+    pub(super) fn relieve(&mut self, now: u64, relief: impl FnOnce(u64) -> u64) {
+        if self.shortfall == 0 || now >= self.locked_until {
+            return;
+        }
+        self.shortfall = self
+            .shortfall
+            .saturating_sub(relief(self.length.saturating_sub(self.locked_until - now)));
+        if self.shortfall == 0 {
+            (self.locked_until, self.length, self.forgets_at) =
+                (0, self.length.div_ceil(2), self.forgot_at);
+        }
     }
 
     pub(super) fn lock_out(&mut self, length: u64, lockout: Lockout, now: u64) {

@@ -4,13 +4,13 @@
 use super::{
     budget::Standing,
     ledger::{Ledger, Mark},
-    meter::Meter,
+    meter::{Meter, Origin},
 };
 use crate::quota::Pace;
 
 pub(super) struct Bucket {
-    pub(super) meter: Meter,
-    converted: bool,
+    meter: Meter,
+    origin: Origin,
     burst: u64,
     queue: Option<u64>,
 }
@@ -24,8 +24,13 @@ impl Bucket {
         queue: Option<u64>,
         now: u64,
     ) -> Self {
-        let (meter, converted) = Meter::resume(stored, pace, now);
-        Self { meter, converted, burst, queue }
+        let (meter, origin) = Meter::resume(stored, pace, pace.parts(burst), now);
+        Self { meter, origin, burst, queue }
+    }
+
+    #[inline(always)]
+    pub(super) fn to_store(&self) -> Meter {
+        self.meter.suspend(self.origin, self.capacity())
     }
 
     #[inline(always)]
@@ -47,7 +52,7 @@ impl Ledger for Bucket {
 
     #[inline(always)]
     fn was_converted(&self) -> bool {
-        self.converted
+        self.origin == Origin::Converted
     }
 
     #[inline(always)]
@@ -77,7 +82,16 @@ impl Ledger for Bucket {
         self.meter.add(self.meter.pace.parts(cost))
     }
 
+    fn overdraw(&mut self, cost: u64) -> Mark {
+        self.meter.overdraw(cost)
+    }
+
+    fn rewind(&mut self, now: u64) {
+        self.meter.at = now;
+    }
+
     fn adopt(&mut self, standing: &Standing) {
+        self.meter.overrun = 0;
         let (pace, used) = (self.meter.pace, self.burst - standing.remaining);
         let least = pace.parts(used.saturating_sub(1));
         self.meter.owed = match standing.remaining {

@@ -22,7 +22,8 @@ use crate::{
 };
 
 impl Step {
-    /// As of `later` nanoseconds from `now`. It takes no notice of a block or a lockout.
+    /// As of `later` nanoseconds from `now`. It takes no notice of a block or a lockout. Gives the
+    /// [shortfall](Ledger::shortfall) of a request that is refused.
     #[inline(never)]
     pub(super) fn count(
         &self,
@@ -31,23 +32,32 @@ impl Step {
         state: &mut State,
         now: Now,
         later: u64,
-    ) {
+    ) -> u64 {
+        let shortfall = &mut 0;
         *outcome = Outcome::bare(Verdict::AT_ONCE);
         let (pace, shape, steady) = (quota.pace, quota.shape, now.steady.saturating_add(later));
         match quota.algorithm {
             _ if quota.is_closed() => *outcome = Outcome::closed(*quota),
             Algorithm::Bucket { burst, queue } => {
                 let mut ledger = Bucket::open(state.meter(quota), pace, burst, queue, steady);
-                if self.run_on(&mut ledger, outcome, quota, steady) {
-                    let meter = ledger.meter;
-                    state.save(Packed::meter(shape, &meter), || Record::Bucket(meter), now);
+                if self.run_on(&mut ledger, outcome, shortfall, quota, steady) {
+                    let meter = ledger.to_store();
+                    state.save(
+                        Packed::meter(shape.filter(|_| meter.pace == pace), &meter),
+                        || Record::Bucket(meter),
+                        now,
+                    );
                 }
             }
             Algorithm::PayLater => {
                 let mut ledger = PayLater::open(state.meter(quota), pace, steady);
-                if self.run_on(&mut ledger, outcome, quota, steady) {
-                    let meter = ledger.meter;
-                    state.save(Packed::meter(shape, &meter), || Record::PayLater(meter), now);
+                if self.run_on(&mut ledger, outcome, shortfall, quota, steady) {
+                    let meter = ledger.to_store();
+                    state.save(
+                        Packed::meter(shape.filter(|_| meter.pace == pace), &meter),
+                        || Record::PayLater(meter),
+                        now,
+                    );
                 }
             }
             Algorithm::Fixed | Algorithm::Calendar { .. } | Algorithm::Month(_) => {
@@ -56,15 +66,15 @@ impl Step {
                     if anchor.is_on_calendar() { now.wall.saturating_add(later) } else { steady };
                 let mut ledger =
                     Counter::open(state.window(quota, anchor), quota.rate, anchor, time);
-                if self.run_on(&mut ledger, outcome, quota, time) {
-                    let window = ledger.window;
+                if self.run_on(&mut ledger, outcome, shortfall, quota, time) {
+                    let window = ledger.to_store();
                     state.save(Packed::window(shape, &window), || Record::Window(window), now);
                 }
             }
             Algorithm::WarmUp { period } => {
                 let mut ledger = WarmUp::open(state.warming(), pace, period, steady);
-                if self.run_on(&mut ledger, outcome, quota, steady) {
-                    state.save(None, || Record::WarmUp(ledger.warming), now);
+                if self.run_on(&mut ledger, outcome, shortfall, quota, steady) {
+                    state.save(None, || Record::WarmUp(ledger.to_store()), now);
                 }
             }
             // A log is too long to copy, so it is changed where it is.
@@ -72,7 +82,7 @@ impl Step {
                 let mut new = None;
                 let log = state.log_mut().unwrap_or_else(|| new.insert(Log::default()));
                 let mut ledger = Sliding::open(log, quota.rate, steady);
-                if self.run_on(&mut ledger, outcome, quota, steady) {
+                if self.run_on(&mut ledger, outcome, shortfall, quota, steady) {
                     ledger.save();
                     match new {
                         Some(log) => state.save(None, || Record::Log(log), now),
@@ -81,6 +91,7 @@ impl Step {
                 }
             }
         }
+        *shortfall
     }
 
     /// Says whether the ledger has to be saved.
@@ -89,15 +100,21 @@ impl Step {
         &self,
         ledger: &mut impl Ledger,
         outcome: &mut Outcome,
+        shortfall: &mut u64,
         quota: &Quota,
         now: u64,
     ) -> bool {
+        // A reservation that was booked past the block has taken the key's time along.
+        let rewinds = matches!(self.op, Op::Unblock) && ledger.time() > now;
+        if rewinds {
+            ledger.rewind(now);
+        }
         let (cost, lag) = (self.cost, ledger.time() - now);
         // As the caller sees it, whose clock may be behind the key's time.
         let from_now =
             |wait: u64| if wait == 0 { 0 } else { wait.saturating_add(lag).min(MAX_NANOS) };
         let is_changed = match &self.op {
-            _ if cost == 0 => false,
+            _ if cost == 0 => rewinds,
             op @ (Op::Take | Op::TakeNow | Op::Check) => {
                 let longest = self.patience.under(quota);
                 if cost > Quota::MAX_COUNT
@@ -117,6 +134,9 @@ impl Step {
                         charges
                     } else {
                         outcome.verdict = Verdict::NotYet(reported);
+                        if !self.lockout.is_none() {
+                            *shortfall = ledger.shortfall(cost).min(MAX_NANOS);
+                        }
                         // The wait was worked out at the new rate, so that rate holds from now on.
                         ledger.was_converted()
                     }

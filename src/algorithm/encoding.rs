@@ -58,8 +58,8 @@ fn write(record: &Record) -> Vec<u64> {
         vec![tag, meter.at, low, high, meter.pace.tokens, meter.pace.nanos, warmth]
     };
     match record {
-        Record::Bucket(debt) => meter(BUCKET, debt, 0),
-        Record::PayLater(debt) => meter(PAY_LATER, debt, 0),
+        Record::Bucket(debt) => meter(BUCKET, debt, debt.overrun),
+        Record::PayLater(debt) => meter(PAY_LATER, debt, debt.overrun),
         Record::WarmUp(warming) => meter(WARM_UP, &warming.meter, warming.warmth),
         &Record::Window(Window { at, opens, period, anchor, used, used_before }) => {
             let (tag, period_or_day, offset) = match anchor {
@@ -67,10 +67,19 @@ fn write(record: &Record) -> Vec<u64> {
                 Anchor::Epoch(offset) => (WINDOW, period, offset),
                 Anchor::Months(Months { day, offset }) => (MONTH, day.into(), offset),
             };
+            // A month that has one time twice is from a release that did not note the last charge.
+            let at = if tag == MONTH && at == opens { at.saturating_add(1) } else { at };
             vec![tag, at, opens, period_or_day, offset, used, used_before]
         }
-        &Record::Bar(Bar { blocked_until, locked_until, length, forgets_at }) => {
-            vec![BAR, blocked_until, locked_until, length, forgets_at, 0, 0]
+        &Record::Bar(Bar {
+            blocked_until,
+            locked_until,
+            length,
+            forgets_at,
+            shortfall,
+            forgot_at,
+        }) => {
+            vec![BAR, blocked_until, locked_until, length, forgets_at, shortfall, forgot_at]
         }
         Record::Log(log) => {
             let grants = log.grants.iter().flat_map(|grant| [grant.turn, grant.total]);
@@ -91,10 +100,11 @@ fn read(words: &[u64]) -> Option<Record> {
             warmth,
         ] => {
             let (owed, pace) = (u128::from(high) << 64 | u128::from(low), Pace::new(tokens, nanos));
-            let meter = (owed <= pace.parts(MAX_OWED)).then_some(Meter { at, owed, pace })?;
+            let meter = (owed <= pace.parts(MAX_OWED)).then_some(Meter::new(at, owed, pace))?;
+            let overrun = warmth.min(MAX_OWED);
             match tag {
-                BUCKET => Record::Bucket(meter),
-                PAY_LATER => Record::PayLater(meter),
+                BUCKET => Record::Bucket(Meter { overrun, ..meter }),
+                PAY_LATER => Record::PayLater(Meter { overrun, ..meter }),
                 _ => Record::WarmUp(Warming { meter, warmth }),
             }
         }
@@ -106,10 +116,22 @@ fn read(words: &[u64]) -> Option<Record> {
         [MONTH, at, opens, day, offset, used @ ..=MAX_OWED, used_before @ ..=MAX_OWED] => {
             let Quota { rate, algorithm, .. } = Quota::monthly(0, day, offset).ok()?;
             let (period, anchor) = (rate.period, algorithm.anchor());
+            let at = match at.checked_sub(opens) {
+                Some(0) => anchor.end_of(opens, period).saturating_sub(1),
+                Some(1) => opens,
+                _ => at,
+            };
             Record::Window(Window { at, opens, period, anchor, used, used_before })
         }
-        [BAR, blocked_until, locked_until, length, forgets_at, 0, 0] => {
-            Record::Bar(Bar { blocked_until, locked_until, length, forgets_at })
+        [BAR, blocked_until, locked_until, length, forgets_at, shortfall, forgot_at] => {
+            Record::Bar(Bar {
+                blocked_until,
+                locked_until,
+                length,
+                forgets_at,
+                shortfall,
+                forgot_at,
+            })
         }
         [LOG, at, period, base, ref grants @ ..] => {
             let (grants, []) = grants.as_chunks::<2>() else { return None };

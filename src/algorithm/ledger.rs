@@ -10,6 +10,7 @@ pub(super) const MAX_OWED: u64 = 4_000_000_000_000_000;
 pub(crate) struct Mark {
     pub(crate) at: u64,
     pub(crate) owed: u128,
+    /// Or a meter's overrun.
     pub(crate) warmth: u64,
 }
 
@@ -42,6 +43,14 @@ pub(super) trait Ledger {
     /// Charges a `cost` that fits, for requests whose count ends after `lasts`.
     fn backdate(&mut self, cost: u64, _lasts: u64) {
         self.overdraw(cost);
+    }
+
+    /// Sets the key's time back to `now`. What was booked for later counts as of then.
+    fn rewind(&mut self, now: u64);
+
+    /// How far `cost` is from going at once: in nanoseconds for a meter, and otherwise in tokens.
+    fn shortfall(&self, cost: u64) -> u64 {
+        self.wait(cost)
     }
 
     /// Changes the count to one that has this standing. Where several do, it errs on the strict side.

@@ -6,7 +6,7 @@
 //! nanosecond drains 3, so after 1,000 seconds exactly 3,000 tokens have drained.
 
 use super::ledger::{MAX_OWED, Mark};
-use crate::quota::Pace;
+use crate::quota::{MAX_NANOS, Pace};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Meter {
@@ -14,22 +14,68 @@ pub(super) struct Meter {
     /// In parts of `pace`.
     pub(super) owed: u128,
     pub(super) pace: Pace,
+    /// So many of the tokens that are owed were charged after the last turn, and are nobody's wait.
+    pub(super) overrun: u64,
+}
+
+/// How a meter came by its pace.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Origin {
+    Unchanged,
+    Converted,
+    /// It owes more than the new quota holds, and that much still drains at this faster pace. The step
+    /// sees it as the fewer tokens that take as long. It is stored as it was, so that going back to the
+    /// larger quota gains nothing.
+    Draining(Pace),
 }
 
 impl Meter {
-    /// `stored` as it stands at `now` or at its own later time, and whether it had to be converted
-    /// to `pace`.
     #[inline(always)]
-    pub(super) fn resume(stored: Option<Self>, pace: Pace, now: u64) -> (Self, bool) {
-        let Some(stored) = stored else {
-            return (Self { at: now, owed: 0, pace }, false);
-        };
-        let now = now.max(stored.at);
-        let owed = stored.owed_at(now);
-        if stored.pace == pace || owed == 0 {
-            return (Self { at: now, owed, pace }, false);
+    pub(super) fn new(at: u64, owed: u128, pace: Pace) -> Self {
+        Self { at, owed, pace, overrun: 0 }
+    }
+
+    /// `stored` as it stands at `now` or at its own later time, under a quota that lets `free` parts
+    /// be owed without a wait.
+    #[inline(always)]
+    pub(super) fn resume(stored: Option<Self>, pace: Pace, free: u128, now: u64) -> (Self, Origin) {
+        let Some(stored) = stored else { return (Self::new(now, 0, pace), Origin::Unchanged) };
+        let at = now.max(stored.at);
+        let stored = Self { at, owed: stored.owed_at(at), ..stored };
+        if stored.pace == pace || stored.owed == 0 {
+            return (Self { pace, ..stored }, Origin::Unchanged);
         }
-        (Self { at: now, owed: convert(owed, stored.pace.nanos, pace.nanos), pace }, true)
+        stored.converted(pace, free)
+    }
+
+    #[cold]
+    fn converted(self, pace: Pace, free: u128) -> (Self, Origin) {
+        // The same number of tokens in parts of another size, rounded up.
+        let (from, to) = (u128::from(self.pace.nanos), u128::from(pace.nanos));
+        let owed = self.owed / from * to + (self.owed % from * to).div_ceil(from);
+        match self.in_same_time(pace, whole_tokens(pace, free)) {
+            Some(fewer) if fewer.owed < owed => (fewer, Origin::Draining(self.pace)),
+            _ => (Self::new(self.at, owed, pace), Origin::Converted),
+        }
+    }
+
+    /// The meter of `pace` that takes as long to drain to `tokens`, if this one owes more than those.
+    fn in_same_time(&self, pace: Pace, tokens: u64) -> Option<Self> {
+        let time = Some(self.time_until(self.pace.parts(tokens)))
+            .filter(|it| (1..=MAX_NANOS).contains(it))?;
+        let owed = pace.parts(tokens) + pace.drained_in(time);
+        (owed < pace.parts(MAX_OWED)).then_some(Self::new(self.at, owed, pace))
+    }
+
+    /// What is to be stored.
+    #[inline(always)]
+    pub(super) fn suspend(self, origin: Origin, free: u128) -> Self {
+        if let Origin::Draining(pace) = origin
+            && let Some(meter) = self.in_same_time(pace, whole_tokens(self.pace, free))
+        {
+            return meter;
+        }
+        Self { overrun: if self.owed > free { self.overrun } else { 0 }, ..self }
     }
 
     #[inline(always)]
@@ -37,10 +83,17 @@ impl Meter {
         self.owed.saturating_sub(self.pace.drained_in(now.saturating_sub(self.at)))
     }
 
+    /// For a turn.
     #[inline(always)]
     pub(super) fn add(&mut self, parts: u128) -> Mark {
-        let before = Mark { at: self.at, owed: self.owed, warmth: 0 };
-        self.owed = (self.owed + parts).min(self.pace.parts(MAX_OWED));
+        let before = Mark { at: self.at, owed: self.owed, warmth: self.overrun };
+        (self.owed, self.overrun) = ((self.owed + parts).min(self.pace.parts(MAX_OWED)), 0);
+        before
+    }
+
+    pub(super) fn overdraw(&mut self, cost: u64) -> Mark {
+        let before = self.add(self.pace.parts(cost));
+        self.overrun = (before.warmth + cost).min(MAX_OWED);
         before
     }
 
@@ -63,11 +116,11 @@ impl Meter {
     /// The meter as it stood just before the charge that gave `mark`.
     #[inline(always)]
     pub(super) fn before(&self, mark: &Mark) -> Self {
-        Self { at: mark.at, owed: mark.owed, pace: self.pace }
+        Self::new(mark.at, mark.owed, self.pace)
     }
 
     /// Takes back as much of `cost` as has not drained anyway. Owing more than `without_waiting`
-    /// means that somebody may be waiting; if they booked later, their turn stands on this one.
+    /// for turns means that somebody may be waiting; if they booked later, their turn stands on this one.
     #[inline(always)]
     pub(super) fn refund(
         &mut self,
@@ -79,18 +132,23 @@ impl Meter {
         let mut alone = self.before(mark);
         alone.add(self.pace.parts(cost + kept));
         let owed_alone = alone.owed_at(self.at);
-        if self.owed > owed_alone && self.owed > without_waiting {
+        let for_turns = self.owed.saturating_sub(self.pace.parts(self.overrun));
+        let back = self.pace.parts(cost).min(owed_alone).min(self.owed);
+        if back == 0 || (for_turns > owed_alone && for_turns > without_waiting) {
             return false;
         }
-        let back = self.pace.parts(cost).min(owed_alone).min(self.owed);
         self.owed -= back;
-        back > 0
+        self.overrun = match kept {
+            _ if for_turns <= without_waiting => MAX_OWED,
+            // The charge was an overrun itself.
+            _ if for_turns < owed_alone => self.overrun.saturating_sub(cost),
+            0 => self.overrun.saturating_add(mark.warmth).min(MAX_OWED),
+            _ => self.overrun,
+        };
+        true
     }
 }
 
-/// The same number of tokens in parts of another size, rounded up.
-#[cold]
-fn convert(owed: u128, from: u64, to: u64) -> u128 {
-    let (from, to) = (u128::from(from), u128::from(to));
-    owed / from * to + (owed % from * to).div_ceil(from)
+fn whole_tokens(pace: Pace, parts: u128) -> u64 {
+    pace.whole_tokens(parts.min(pace.parts(MAX_OWED)))
 }

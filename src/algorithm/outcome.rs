@@ -158,6 +158,20 @@ impl Receipt {
         Self { mark: Mark { owed, ..self.mark }, ..self }
     }
 
+    /// How much a charge of `cost` added to a request's shortfall at `time`.
+    pub(super) fn weight_at(&self, time: u64, cost: u64, quota: &Quota) -> u64 {
+        let (Mark { at, owed, .. }, pace) = (self.mark, self.pace);
+        let Some(age) = time.checked_sub(at) else { return 0 };
+        match self.family {
+            Family::Bucket | Family::PayLater | Family::WarmUp => {
+                let left = pace.time_to_drain(owed + pace.parts(cost)).saturating_sub(age);
+                left.min(pace.time_to_drain(pace.parts(cost)))
+            }
+            _ if time < quota.algorithm.anchor().end_of(at, quota.rate.period) => cost,
+            _ => 0,
+        }
+    }
+
     pub(super) fn holds_under(&self, quota: &Quota) -> bool {
         (self.family, self.pace) == (quota.algorithm.family(), quota.pace)
     }

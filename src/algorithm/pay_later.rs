@@ -4,20 +4,25 @@
 use super::{
     budget::Standing,
     ledger::{Ledger, Mark},
-    meter::Meter,
+    meter::{Meter, Origin},
 };
 use crate::quota::{Pace, SECOND};
 
 pub(super) struct PayLater {
-    pub(super) meter: Meter,
-    converted: bool,
+    meter: Meter,
+    origin: Origin,
 }
 
 impl PayLater {
     #[inline(always)]
     pub(super) fn open(stored: Option<Meter>, pace: Pace, now: u64) -> Self {
-        let (meter, converted) = Meter::resume(stored, pace, now);
-        Self { meter, converted }
+        let (meter, origin) = Meter::resume(stored, pace, pace.drained_in(SECOND), now);
+        Self { meter, origin }
+    }
+
+    #[inline(always)]
+    pub(super) fn to_store(&self) -> Meter {
+        self.meter.suspend(self.origin, self.savings())
     }
 
     #[inline(always)]
@@ -34,7 +39,7 @@ impl Ledger for PayLater {
 
     #[inline(always)]
     fn was_converted(&self) -> bool {
-        self.converted
+        self.origin == Origin::Converted
     }
 
     #[inline(always)]
@@ -57,7 +62,16 @@ impl Ledger for PayLater {
         self.meter.add(self.meter.pace.parts(cost))
     }
 
+    fn overdraw(&mut self, cost: u64) -> Mark {
+        self.meter.overdraw(cost)
+    }
+
+    fn rewind(&mut self, now: u64) {
+        self.meter.at = now;
+    }
+
     fn adopt(&mut self, standing: &Standing) {
+        self.meter.overrun = 0;
         let pace = self.meter.pace;
         self.meter.owed = match standing.remaining {
             0 => self.savings() + pace.drained_in(standing.retry_after),

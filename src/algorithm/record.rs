@@ -20,7 +20,7 @@ pub(super) enum Record {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Packed {
     pub(super) shape: Shape,
-    /// When the meter was written, or the window opened.
+    /// When the meter was written, the window opened, or the month was last charged.
     pub(super) time: u64,
     /// What is owed, or used.
     pub(super) amount: u64,
@@ -76,23 +76,28 @@ impl Record {
 impl Packed {
     #[inline(always)]
     pub(super) fn meter(shape: Option<Shape>, meter: &Meter) -> Option<Self> {
-        Some(Self { shape: shape?, time: meter.at, amount: meter.owed.try_into().ok()? })
+        let amount = meter.owed.try_into().ok().filter(|_| meter.overrun == 0)?;
+        Some(Self { shape: shape?, time: meter.at, amount })
     }
 
     #[inline(always)]
     pub(super) fn window(shape: Option<Shape>, window: &Window) -> Option<Self> {
-        window.is_open().then_some(Self { shape: shape?, time: window.opens, amount: window.used })
+        window.is_open().then_some(Self {
+            shape: shape?,
+            time: window.packed_time(),
+            amount: window.used,
+        })
     }
 
     pub(super) fn unpack(self) -> Record {
         let Self { shape, time, amount } = self;
-        let meter = || Meter { at: time, owed: amount.into(), pace: shape.pace() };
+        let meter = || Meter::new(time, amount.into(), shape.pace());
         match shape.family() {
             Family::Bucket => Record::Bucket(meter()),
             Family::PayLater => Record::PayLater(meter()),
             _ => {
                 let (period, anchor) = shape.period_and_anchor();
-                Record::Window(Window::open_since(time, amount, period, anchor))
+                Record::Window(Window::unpacked(time, amount, period, anchor))
             }
         }
     }

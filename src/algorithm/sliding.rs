@@ -112,6 +112,23 @@ impl Ledger for Sliding<'_> {
         self.grant(cost, self.turn_that_lasts(lasts).min(self.now));
     }
 
+    fn rewind(&mut self, now: u64) {
+        self.save();
+        let log = &mut *self.log;
+        log.grants.truncate(log.search(0, |grant| grant.turn > now));
+        let past = log.total_before(log.grants.len()).wrapping_sub(log.base);
+        let later = mem::replace(&mut self.used, past) - past;
+        (self.now, self.last_turn) = (now, log.grants.back().map(|last| last.turn));
+        if later > 0 {
+            self.grant(later, now);
+        }
+    }
+
+    fn shortfall(&self, cost: u64) -> u64 {
+        let nobody_waits = self.last_turn.is_none_or(|last| last <= self.now);
+        if nobody_waits { (self.used + cost).saturating_sub(self.rate.count) } else { MAX_OWED }
+    }
+
     /// It changes only the difference, so a log that adopts often comes to have the true shape.
     fn adopt(&mut self, standing: &Standing) {
         let used = self.rate.count - standing.remaining;

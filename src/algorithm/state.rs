@@ -104,7 +104,7 @@ impl State {
     #[inline(always)]
     pub(super) fn meter(&self, quota: &Quota) -> Option<Meter> {
         if let Some(Packed { time, amount, .. }) = self.packed_under(quota) {
-            return Some(Meter { at: time, owed: amount.into(), pace: quota.pace });
+            return Some(Meter::new(time, amount.into(), quota.pace));
         }
         match self.copy_of(quota.algorithm.family())? {
             Record::Bucket(meter) | Record::PayLater(meter) => Some(meter),
@@ -115,7 +115,7 @@ impl State {
     #[inline(always)]
     pub(super) fn window(&self, quota: &Quota, anchor: Anchor) -> Option<Window> {
         if let Some(Packed { time, amount, .. }) = self.packed_under(quota) {
-            return Some(Window::open_since(time, amount, quota.rate.period, anchor));
+            return Some(Window::unpacked(time, amount, quota.rate.period, anchor));
         }
         match self.copy_of(quota.algorithm.family())? {
             Record::Window(window) => Some(window),

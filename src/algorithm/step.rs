@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{
     bar::{Bar, Barred},
     op::{Op, Patience, Step, Wants},
-    outcome::{Outcome, Verdict},
+    outcome::{Outcome, Receipt, Verdict},
     state::State,
 };
 use crate::{
@@ -56,6 +56,13 @@ impl Step {
                 *state = State::new();
                 bar = Bar { blocked_until: bar.blocked_until, ..Bar::default() };
             }
+            Op::Refund(receipt @ Receipt { kept: 0, .. }) if receipt.holds_under(quota) => {
+                let time =
+                    if quota.algorithm.anchor().is_on_calendar() { now.wall } else { now.steady };
+                bar.relieve(now.steady, |ago| {
+                    receipt.weight_at(time.saturating_sub(ago), self.cost, quota)
+                });
+            }
             _ => {}
         }
         let barred_by = |bar: &Bar| match bar.at(now.steady) {
@@ -71,10 +78,10 @@ impl Step {
                 step.op = Op::Check;
             }
         }
-        step.count(outcome, quota, state, now, later);
+        let shortfall = step.count(outcome, quota, state, now, later);
         let is_spent = matches!(outcome.verdict, Verdict::NotYet(_));
         if is_spent && !barred.is_any() && !self.lockout.is_none() {
-            bar.strike(self.lockout, now.steady);
+            bar.strike(self.lockout, shortfall, now.steady);
         }
         state.set_bar(bar, now);
         outcome.overrule(barred_by(&bar), later, self.op.is_request());

@@ -11,7 +11,7 @@
 use super::{
     budget::Standing,
     ledger::{Ledger, Mark},
-    meter::Meter,
+    meter::{Meter, Origin},
 };
 use crate::quota::Pace;
 
@@ -53,16 +53,20 @@ fn unpaid(warmth: u64, period: u64) -> u64 {
 
 pub(super) struct WarmUp {
     pub(super) warming: Warming,
-    converted: bool,
+    origin: Origin,
     period: u64,
 }
 
 impl WarmUp {
     #[inline(always)]
     pub(super) fn open(stored: Option<Warming>, pace: Pace, period: u64, now: u64) -> Self {
-        let (meter, converted) = Meter::resume(stored.map(|old| old.meter), pace, now);
+        let (meter, origin) = Meter::resume(stored.map(|old| old.meter), pace, 0, now);
         let warmth = stored.map_or(0, |old| old.warmth_at(meter.at).min(period));
-        Self { warming: Warming { meter, warmth }, converted, period }
+        Self { warming: Warming { meter, warmth }, origin, period }
+    }
+
+    pub(super) fn to_store(&self) -> Warming {
+        Warming { meter: self.warming.meter.suspend(self.origin, 0), ..self.warming }
     }
 }
 
@@ -74,7 +78,7 @@ impl Ledger for WarmUp {
 
     #[inline(always)]
     fn was_converted(&self) -> bool {
-        self.converted
+        self.origin == Origin::Converted
     }
 
     #[inline(always)]
@@ -95,6 +99,10 @@ impl Ledger for WarmUp {
     #[inline(always)]
     fn charge(&mut self, cost: u64, _wait: u64) -> Mark {
         self.warming.add(cost, self.period)
+    }
+
+    fn rewind(&mut self, now: u64) {
+        self.warming.meter.at = now;
     }
 
     fn adopt(&mut self, standing: &Standing) {

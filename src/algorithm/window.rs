@@ -12,7 +12,8 @@ use crate::quota::{Anchor, Rate};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Window {
-    /// When it was written. That, and `used_before`, matter only while the window is still to open.
+    /// When it was written, or if it is an open month, last charged. Otherwise that, and `used_before`,
+    /// matter only while the window is still to open.
     pub(super) at: u64,
     pub(super) opens: u64,
     pub(super) period: u64,
@@ -24,8 +25,24 @@ pub(super) struct Window {
 
 impl Window {
     #[inline]
-    pub(super) fn open_since(opens: u64, used: u64, period: u64, anchor: Anchor) -> Self {
+    fn open_since(opens: u64, used: u64, period: u64, anchor: Anchor) -> Self {
         Self { at: opens, opens, period, anchor, used, used_before: 0 }
+    }
+
+    /// The one time that an open window has to remember.
+    #[inline]
+    pub(super) fn packed_time(&self) -> u64 {
+        if matches!(self.anchor, Anchor::Months(_)) { self.at } else { self.opens }
+    }
+
+    #[inline]
+    pub(super) fn unpacked(time: u64, used: u64, period: u64, anchor: Anchor) -> Self {
+        let window = Self::open_since(time, used, period, anchor);
+        if matches!(anchor, Anchor::Months(_)) {
+            Self { opens: window.start_for(time), ..window }
+        } else {
+            window
+        }
     }
 
     #[inline]
@@ -50,7 +67,8 @@ impl Window {
 }
 
 pub(super) struct Counter {
-    pub(super) window: Window,
+    window: Window,
+    last_charged: u64,
     converted: bool,
     count: u64,
 }
@@ -62,7 +80,8 @@ impl Counter {
         // Within an open window, a clock that steps back changes no count.
         let now = stored.map_or(now, |old| now.max(old.at.min(old.opens)));
         let mut window = Window::open_since(now, 0, period, anchor);
-        let mut converted = false;
+        let (mut converted, last_charged) =
+            (false, stored.map_or(now, |old| old.at.max(old.opens)));
         if let Some(old) = stored
             && old.used > 0
             && old.closes() > now
@@ -70,14 +89,26 @@ impl Counter {
             converted = (old.period, old.anchor) != (period, anchor);
             let realigned = converted && anchor.is_on_calendar();
             let opens = if realigned { window.start_for(old.opens.max(now)) } else { old.opens };
-            if !converted || anchor.end_of(opens, period) > now {
+            let is_over = matches!(anchor, Anchor::Months(_)) && last_charged < opens;
+            if !converted || (anchor.end_of(opens, period) > now && !is_over) {
                 window = Window { opens, used: old.used, used_before: old.used_before, ..window };
             }
         }
         if window.used == 0 {
             window.opens = window.start_for(now);
         }
-        Self { window, converted, count }
+        Self { window, last_charged, converted, count }
+    }
+
+    #[inline(always)]
+    pub(super) fn to_store(&self) -> Window {
+        let window = self.window;
+        match window.anchor {
+            Anchor::Months(_) if window.is_open() => {
+                Window { at: self.last_charged.clamp(window.opens, window.at), ..window }
+            }
+            _ => window,
+        }
     }
 
     #[inline(always)]
@@ -125,6 +156,7 @@ impl Ledger for Counter {
     #[inline(always)]
     fn overdraw(&mut self, cost: u64) -> Mark {
         self.window.used = (self.window.used + cost).min(MAX_OWED);
+        self.last_charged = self.window.at;
         Mark { at: self.window.opens, ..Mark::default() }
     }
 
@@ -136,7 +168,20 @@ impl Ledger for Counter {
         self.overdraw(cost);
     }
 
+    fn rewind(&mut self, now: u64) {
+        (self.window.at, self.window.opens) = (now, self.window.start_for(now));
+    }
+
+    fn shortfall(&self, cost: u64) -> u64 {
+        if self.window.is_open() {
+            (self.window.used + cost).saturating_sub(self.count)
+        } else {
+            MAX_OWED
+        }
+    }
+
     fn adopt(&mut self, standing: &Standing) {
+        self.last_charged = self.window.at;
         let window = &mut self.window;
         if standing.reset_after == 0 {
             (window.opens, window.used) = (window.start_for(window.at), 0);

@@ -4,23 +4,23 @@ use std::{
     fmt, mem,
     pin::Pin,
     sync::Arc,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
     time::Duration,
 };
 
+use futures_util::TryFutureExt;
 use pin_project_lite::pin_project;
 use tower::{BoxError, Service};
 use tower_layer::Layer;
 
 use super::{
-    held::{Held, Release, let_readiness_go},
-    yields::{Yields, yield_once},
+    exchange::{Decision, Exchange, Pass, Protocol},
+    yields::{Stopwatch, Yields},
 };
 use crate::{
     algorithm::{Patience, adaptive::Ending},
     key::Key,
     limiter::{
-        BoxFuture,
         concurrency::{ConcurrencyLimiter, Permit, Terms},
         rate::{Next, PendingRequest, RateLimiter, decide},
     },
@@ -70,6 +70,8 @@ impl ConcurrencyLimiter {
     }
 }
 
+type Reader<Request, T> = Arc<dyn Fn(&Request) -> T + Send + Sync>;
+
 #[derive(Clone, Debug)]
 enum Limiter {
     Rate(RateLimiter),
@@ -82,7 +84,8 @@ enum Limiter {
 #[must_use]
 pub struct AnyRequestLayer<Request> {
     limiter: Limiter,
-    key: Arc<dyn Fn(&Request) -> Key + Send + Sync>,
+    key: Reader<Request, Key>,
+    cost: Option<Reader<Request, u64>>,
     longest_wait: Option<Duration>,
     /// For an adaptive limit.
     yields: Option<Arc<Yields>>,
@@ -98,6 +101,7 @@ impl<Request> AnyRequestLayer<Request> {
         Self {
             limiter,
             key: Arc::new(move |request| key(request).into()),
+            cost: None,
             longest_wait: None,
             yields,
         }
@@ -113,32 +117,62 @@ impl<Request> AnyRequestLayer<Request> {
         Self { longest_wait: Some(longest), ..self }
     }
 
+    /// How many tokens a request takes: 1 unless told.
+    ///
+    /// ```
+    /// use tower_weir::{Rate, RateLimiter};
+    ///
+    /// struct Mail { to: u64, size: u64 }
+    ///
+    /// let bytes = RateLimiter::new("mail", Rate::per_minute(25_000_000));
+    /// let layer = bytes.layer(|mail: &Mail| mail.to).cost(|mail| mail.size);
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// On the layer of a [`ConcurrencyLimiter`], since a slot has no cost.
+    #[track_caller]
+    pub fn cost(self, cost: impl Fn(&Request) -> u64 + Send + Sync + 'static) -> Self {
+        if let Limiter::Concurrency(limiter) = &self.limiter {
+            let name = limiter.name();
+            panic!(
+                "`cost` is for a rate limiter, and {name:?} gives each request one slot; leave it out"
+            );
+        }
+        Self { cost: Some(Arc::new(cost)), ..self }
+    }
+
     /// The decision, or else a future of it.
     fn decide(
         &self,
-        key: Key,
-    ) -> Result<Result<Permit, Refusal>, BoxFuture<'static, Result<Permit, Refusal>>> {
-        match &self.limiter {
+        request: &Request,
+    ) -> Result<Result<Admitted, Refusal>, Decision<Admitted, (), Refusal>> {
+        let (key, yields) = ((self.key)(request), self.yields.clone());
+        let admit = |permit| Admitted::new(permit, yields);
+        let later = match &self.limiter {
             Limiter::Rate(limiter) => {
                 let patience = self.longest_wait.map_or(Patience::IN_QUEUE, Patience::up_to);
-                let mut claims = [limiter.direct_claim(key, 1, patience)];
-                match decide(&mut claims) {
-                    Next::Go => Ok(Ok(Permit::UNCOUNTED)),
-                    Next::Refuse { .. } => Ok(Err(claims[0].refusal())),
-                    next => {
-                        let mut pending = PendingRequest::new([claims[0].detached()].into(), next);
-                        Err(Box::pin(
-                            async move { pending.finish().await.map(|()| Permit::UNCOUNTED) },
-                        ))
-                    }
-                }
+                let cost = self.cost.as_ref().map_or(1, |cost| cost(request));
+                let mut claims = [limiter.direct_claim(key, cost, patience)];
+                let mut pending = match decide(&mut claims) {
+                    Next::Go => return Ok(Ok(Admitted::EMPTY)),
+                    Next::Refuse { .. } => return Ok(Err(claims[0].refusal())),
+                    next => PendingRequest::new([claims[0].detached()].into(), next),
+                };
+                return Err(Box::pin(async move {
+                    pending.finish().await.map(|()| ((), Admitted::EMPTY))
+                }));
             }
             Limiter::Concurrency(limiter) => {
                 let rank = limiter.rank_with(None, None);
                 let terms = Terms { rank, limit: None, longest_wait: self.longest_wait };
-                limiter.enter_at_once(&key, &terms).ok_or_else(|| limiter.enter_later(key, terms))
+                match limiter.enter_at_once(&key, &terms) {
+                    Some(decision) => return Ok(decision.map(admit)),
+                    None => limiter.enter_later(key, terms),
+                }
             }
-        }
+        };
+        Err(Box::pin(later.map_ok(|permit| ((), admit(permit)))))
     }
 }
 
@@ -169,18 +203,12 @@ where
     }
 
     fn call(&mut self, request: Request) -> Self::Future {
-        let stage = match self.layer.decide((self.layer.key)(&request)) {
-            Ok(Ok(permit)) => Stage::calling(self.inner.call(request), permit),
-            Ok(Err(refusal)) => {
-                let_readiness_go(&mut self.inner);
-                Stage::Refused { refusal }
-            }
-            Err(decision) => Stage::Waiting { held: Held::new(&mut self.inner, request, decision) },
+        let exchange = match self.layer.decide(&request) {
+            Ok(Ok(admitted)) => Exchange::calling(self.inner.call(request), admitted),
+            Ok(Err(refusal)) => Exchange::answer(&mut self.inner, refusal),
+            Err(decision) => Exchange::wait(&mut self.inner, request, decision),
         };
-        let yields = self.layer.yields.clone();
-        let owes_yield =
-            !matches!(stage, Stage::Refused { .. }) && yields.as_deref().is_some_and(Yields::take);
-        AnyRequestFuture { stage, yields, owes_yield }
+        AnyRequestFuture { exchange }
     }
 }
 
@@ -193,28 +221,49 @@ pin_project! {
         S: Service<Request>,
     {
         #[pin]
-        stage: Stage<S, Request>,
-        yields: Option<Arc<Yields>>,
-        owes_yield: bool,
+        exchange: Exchange<S, Request, Opaque, Admitted>,
     }
 }
 
-pin_project! {
-    #[project = StageProjection]
-    enum Stage<S, Request>
-    where
-        S: Service<Request>,
-    {
-        Calling { #[pin] future: S::Future, permit: Permit },
-        Waiting { held: Box<Held<S, Request, Permit, Refusal>> },
-        Refused { refusal: Refusal },
+/// A request that the decision has no use for, once its key is known.
+struct Opaque;
+
+impl<Request> Protocol<Request> for Opaque {
+    type Head = ();
+    type Rest = Request;
+    type Refused = Refusal;
+
+    fn join((): (), request: Request) -> Request {
+        request
     }
 }
 
-impl<S: Service<Request>, Request> Stage<S, Request> {
-    fn calling(future: S::Future, mut permit: Permit) -> Self {
+struct Admitted {
+    permit: Permit,
+    yields: Option<Arc<Yields>>,
+    owes_yield: bool,
+}
+
+impl Admitted {
+    fn new(mut permit: Permit, yields: Option<Arc<Yields>>) -> Self {
         permit.expect_answer();
-        Self::Calling { future, permit }
+        Self { permit, owes_yield: yields.as_deref().is_some_and(Yields::take), yields }
+    }
+}
+
+impl Pass for Admitted {
+    const EMPTY: Self = Self { permit: Permit::UNCOUNTED, yields: None, owes_yield: false };
+
+    fn yields(&mut self) -> bool {
+        mem::take(&mut self.owes_yield)
+    }
+
+    fn stopwatch(&self) -> Option<Stopwatch<'_>> {
+        self.yields.as_deref().map(Yields::stopwatch)
+    }
+
+    fn fail(mut self) {
+        self.permit.mark(Ending::Ignored);
     }
 }
 
@@ -225,34 +274,12 @@ where
     type Output = Result<S::Response, BoxError>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
-        let mut stage = this.stage;
-        loop {
-            let next = match stage.as_mut().project() {
-                StageProjection::Calling { future, permit } => {
-                    if mem::take(this.owes_yield) {
-                        return yield_once(cx);
-                    }
-                    let _timed = this.yields.as_deref().map(Yields::stopwatch);
-                    let result = ready!(future.poll(cx));
-                    permit.mark(if result.is_ok() { Ending::Success } else { Ending::Ignored });
-                    *permit = Permit::UNCOUNTED;
-                    return Poll::Ready(result.map_err(Into::into));
-                }
-                StageProjection::Refused { refusal } => {
-                    return Poll::Ready(Err(refusal.clone().into()));
-                }
-                StageProjection::Waiting { held } => {
-                    match ready!(held.poll::<Request>(cx)).map_err(Into::into)? {
-                        Release::Call(service, request, permit) => {
-                            Stage::calling(service.call(request), permit)
-                        }
-                        Release::Refuse(refusal) => Stage::Refused { refusal },
-                    }
-                }
-            };
-            stage.set(next);
-        }
+        let finish = |mut admitted: Admitted, response| {
+            admitted.permit.mark(Ending::Success);
+            Ok(response)
+        };
+        let polled = self.project().exchange.poll_with(cx, finish, |refusal| Err(refusal.into()));
+        polled.map(|result| result.map_err(Into::into)?)
     }
 }
 
@@ -262,6 +289,7 @@ impl<Request> Clone for AnyRequestLayer<Request> {
         Self {
             limiter: self.limiter.clone(),
             key: Arc::clone(&self.key),
+            cost: self.cost.clone(),
             yields: self.yields.clone(),
             ..*self
         }

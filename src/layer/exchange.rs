@@ -1,4 +1,4 @@
-//! The way from an HTTP request to its response, which both layers share.
+//! The way from a request to its response, which all layers share.
 
 use std::{
     mem,
@@ -12,7 +12,6 @@ use tower::Service;
 
 use super::{
     body::ResponseBody,
-    held::{Held, Release, let_readiness_go},
     responder::Answer,
     yields::{Stopwatch, yield_once},
 };
@@ -24,68 +23,116 @@ pub(super) trait Pass: Sized {
     const EMPTY: Self;
 
     /// Whether to yield before the service's future is polled. It is true once at most.
-    #[inline(always)]
+    #[inline]
     fn yields(&mut self) -> bool {
         false
     }
 
     /// It runs while the service's future is polled.
-    #[inline(always)]
+    #[inline]
     fn stopwatch(&self) -> Option<Stopwatch<'_>> {
         None
     }
 
     /// The service has given an error in place of a response.
-    #[inline(always)]
+    #[inline]
     fn fail(self) {}
+}
 
+pub(super) trait HttpPass: Pass {
     fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>>;
 }
 
-pub(super) type Decision<P> = BoxFuture<'static, Result<(Parts, P), Answer>>;
+/// How a request is taken apart while it waits. The decision gets its head. Keeping the rest out of
+/// that boxed future spares it, and the service, from having to be `Send`.
+pub(super) trait Protocol<Request> {
+    type Head;
+    type Rest;
+    type Refused;
+
+    fn join(head: Self::Head, rest: Self::Rest) -> Request;
+}
+
+pub(super) struct Http;
+
+impl<B> Protocol<Request<B>> for Http {
+    type Head = Parts;
+    type Rest = B;
+    type Refused = Answer;
+
+    fn join(parts: Parts, body: B) -> Request<B> {
+        Request::from_parts(parts, body)
+    }
+}
+
+pub(super) type HttpExchange<S, B, P> = Exchange<S, Request<B>, Http, P>;
+pub(super) type Decision<P, Head = Parts, Refused = Answer> =
+    BoxFuture<'static, Result<(Head, P), Refused>>;
 
 pin_project! {
     #[project = Stage]
     // A tag of its own. Hidden in the inner future, it makes every move of that a piecemeal one.
     #[repr(usize)]
-    pub(super) enum Exchange<S, B, P>
+    pub(super) enum Exchange<S, R, K, P>
     where
-        S: Service<Request<B>>,
+        S: Service<R>,
+        K: Protocol<R>,
     {
         Calling { #[pin] future: S::Future, pass: P },
-        Waiting { held: Box<Held<S, B, (Parts, P), Answer>> },
-        Answered { response: Option<Answer> },
+        Waiting { held: Box<Held<S, R, K, P>> },
+        Answered { refused: Option<K::Refused> },
     }
 }
 
-impl<S: Service<Request<B>> + Clone, B, P> Exchange<S, B, P> {
-    #[inline(always)]
+/// A request that is held until its limiters have decided and a service is ready for it.
+pub(super) struct Held<S, R, K: Protocol<R>, P> {
+    service: S,
+    rest: Option<K::Rest>,
+    decision: Decision<P, K::Head, K::Refused>,
+    admitted: Option<(K::Head, P)>,
+}
+
+impl<S: Service<R> + Clone, R, K: Protocol<R>, P> Exchange<S, R, K, P> {
+    #[inline]
     pub(super) fn calling(future: S::Future, pass: P) -> Self {
         Self::Calling { future, pass }
     }
 
-    pub(super) fn answer(ready: &mut S, response: Answer) -> Self {
+    pub(super) fn answer(ready: &mut S, refused: K::Refused) -> Self {
         let_readiness_go(ready);
-        Self::Answered { response: Some(response) }
+        Self::Answered { refused: Some(refused) }
     }
 
-    pub(super) fn wait(ready: &mut S, body: B, decision: Decision<P>) -> Self {
-        Self::Waiting { held: Held::new(ready, body, decision) }
+    pub(super) fn wait(
+        ready: &mut S,
+        rest: K::Rest,
+        decision: Decision<P, K::Head, K::Refused>,
+    ) -> Self {
+        let_readiness_go(ready);
+        let held = Held { service: ready.clone(), rest: Some(rest), decision, admitted: None };
+        Self::Waiting { held: Box::new(held) }
     }
 }
 
-impl<S, B, P: Pass, Inner> Future for Exchange<S, B, P>
-where
-    S: Service<Request<B>, Response = Response<Inner>>,
-{
-    type Output = Result<Response<ResponseBody<Inner>>, S::Error>;
+/// A service that was polled ready may hold a slot that another user could have. Its clone holds
+/// none.
+fn let_readiness_go<S: Clone>(ready: &mut S) {
+    let unready = ready.clone();
+    drop(mem::replace(ready, unready));
+}
 
+impl<S: Service<R>, R, K: Protocol<R>, P: Pass> Exchange<S, R, K, P> {
     #[inline(always)]
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+    pub(super) fn poll_with<T>(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        finish: impl FnOnce(P, S::Response) -> T,
+        refuse: impl FnOnce(K::Refused) -> T,
+    ) -> Poll<Result<T, S::Error>> {
         if !matches!(*self, Self::Calling { .. })
-            && let Some(answer) = ready!(self.as_mut().poll_decision(cx))?
+            && let Some(refused) = ready!(self.as_mut().poll_decision(cx))?
         {
-            return Poll::Ready(Ok(answer.map(ResponseBody::own)));
+            return Poll::Ready(Ok(refuse(refused)));
         }
         let Stage::Calling { future, pass } = self.project() else {
             unreachable!("it was admitted")
@@ -99,34 +146,39 @@ where
         };
         let pass = mem::replace(pass, P::EMPTY);
         Poll::Ready(match result {
-            Ok(response) => Ok(pass.finish(response)),
+            Ok(response) => Ok(finish(pass, response)),
             Err(error) => {
                 pass.fail();
                 Err(error)
             }
         })
     }
-}
 
-impl<S: Service<Request<B>>, B, P> Exchange<S, B, P> {
     /// Gives the layer's own answer, or else moves on to calling the service.
     #[inline(never)]
     fn poll_decision(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<Option<Answer>, S::Error>> {
-        let answer = match self.as_mut().project() {
-            Stage::Calling { .. } => None,
-            Stage::Answered { response } => Some(response.take().expect("polled after completion")),
-            Stage::Waiting { held } => match ready!(held.poll::<Request<B>>(cx))? {
-                Release::Call(service, body, (parts, pass)) => {
-                    let future = service.call(Request::from_parts(parts, body));
-                    self.set(Self::Calling { future, pass });
-                    None
-                }
-                Release::Refuse(answer) => Some(answer),
-            },
+    ) -> Poll<Result<Option<K::Refused>, S::Error>> {
+        let held = match self.as_mut().project() {
+            Stage::Calling { .. } => return Poll::Ready(Ok(None)),
+            Stage::Answered { refused } => {
+                return Poll::Ready(Ok(Some(refused.take().expect("polled after completion"))));
+            }
+            Stage::Waiting { held } => held,
         };
-        Poll::Ready(Ok(answer))
+        if held.admitted.is_none() {
+            match ready!(held.decision.as_mut().poll(cx)) {
+                Ok(admitted) => held.admitted = Some(admitted),
+                Err(refused) => return Poll::Ready(Ok(Some(refused))),
+            }
+        }
+        let readiness = ready!(held.service.poll_ready(cx));
+        let ((head, pass), rest) =
+            held.admitted.take().zip(held.rest.take()).expect("polled after completion");
+        readiness?;
+        let future = held.service.call(K::join(head, rest));
+        self.set(Self::Calling { future, pass });
+        Poll::Ready(Ok(None))
     }
 }

@@ -7,7 +7,6 @@ pub(crate) mod drain;
 mod exchange;
 mod grpc;
 pub(crate) mod head;
-mod held;
 pub(crate) mod into_limiter;
 mod numbers;
 pub(crate) mod rate;

@@ -53,7 +53,7 @@ macro_rules! layer_service {
                 S: tower::Service<http::Request<B>>,
             {
                 #[pin]
-                exchange: $crate::layer::exchange::Exchange<S, B, $pass>,
+                exchange: $crate::layer::exchange::HttpExchange<S, B, $pass>,
             }
         }
 
@@ -68,7 +68,9 @@ macro_rules! layer_service {
                 self: std::pin::Pin<&mut Self>,
                 cx: &mut std::task::Context<'_>,
             ) -> std::task::Poll<Self::Output> {
-                self.project().exchange.poll(cx)
+                use $crate::layer::{body::ResponseBody, exchange::HttpPass, responder::Answer};
+                let own = |answer: Answer| answer.map(ResponseBody::own);
+                self.project().exchange.poll_with(cx, HttpPass::finish, own)
             }
         }
 

@@ -23,7 +23,7 @@ fn two_that_differ_in_rate_or_algorithm_get_one_warning_that_names_them() {
     ] {
         let (log, backend) = (Log::start(), LocalBackend::new());
         ask_each(&[first, second, second, "7/s"].map(|text| on(&backend, "api", text)));
-        let [warning] = &log.take()[..] else { panic!("not one warning for {second}") };
+        let [warning] = &log.warnings()[..] else { panic!("not one warning for {second}") };
         assert!(warning.starts_with("WARN two limiters of one name"), "{warning}");
         assert!(warning.ends_with(&format!("limiter=\"api\" quota={second} other={first}")));
     }
@@ -38,7 +38,7 @@ fn another_burst_queue_name_or_backend_is_fine_and_so_is_a_limiter_that_is_gone(
     ask_each(&[on(&backend, "login", "5/h"), on(&LocalBackend::new(), "api", "5/h")]);
     drop(live);
     ask_each(&[on(&backend, "api", "5/h")]);
-    assert_eq!(log.take(), [""; 0]);
+    assert_eq!(log.warnings(), [""; 0]);
 }
 
 #[tokio::test]
@@ -47,8 +47,8 @@ async fn a_quota_that_is_set_for_only_one_of_them_gets_the_warning_too() {
     let both @ [changed, _] = &[(); 2].map(|()| on(&backend, "api", "1/h"));
     changed.set_quota("1/h burst=5".parse::<Quota>().unwrap()).await.unwrap();
     ask_each(both);
-    assert_eq!(log.take().len(), 0);
+    assert_eq!(log.warnings().len(), 0);
     changed.set_quota("100/s".parse::<Quota>().unwrap()).await.unwrap();
     ask_each(both);
-    assert_eq!(log.take().len(), 1);
+    assert_eq!(log.warnings().len(), 1);
 }

@@ -35,10 +35,14 @@ async fn nodes_with_different_algorithms_admit_both_quotas_at_most() {
     assert_eq!(passed, 10);
 }
 
-#[test]
-fn limiters_of_one_name_and_two_rates_on_one_backend_get_a_warning() {
-    let (logs, backend) = (Logs::capture(), node("redis://127.0.0.1:1"));
-    let _live = ["1/h", "1/h burst=5", "100/s", "100/s"].map(|text| rate(&backend, "api", text));
+#[tokio::test]
+async fn limiters_of_one_name_and_two_rates_on_one_backend_get_a_warning() {
+    let (logs, server) = (Logs::capture(), RedisServer::start());
+    let backend = node(server.url());
+    for limiter in &["1/h", "1/h burst=5", "100/s", "100/s"].map(|text| rate(&backend, "api", text))
+    {
+        limiter.try_acquire("k").await.ok();
+    }
     assert_eq!(logs.text().matches("two limiters of one name").count(), 1);
 }
 
@@ -46,8 +50,10 @@ fn limiters_of_one_name_and_two_rates_on_one_backend_get_a_warning() {
 async fn a_stored_quota_is_for_all_of_them_and_gets_none() {
     let (logs, server) = (Logs::capture(), RedisServer::start());
     let backend = node(server.url());
-    let [changed, _other] = [(); 2].map(|()| rate(&backend, "api", "1/h"));
+    let [changed, other] = [(); 2].map(|()| rate(&backend, "api", "1/h"));
     changed.set_quota(quota("100/s")).await.unwrap();
+    changed.try_acquire("k").await.unwrap();
+    other.try_acquire("k").await.unwrap();
     assert!(!logs.text().contains("two limiters of one name"));
 }
 

@@ -15,7 +15,7 @@ use super::{
     link::{Address, Connection, Link, Options},
     refusals::Refusals,
     store::RedisStore,
-    wake::Bells,
+    wake::Wakeups,
 };
 use crate::{backend::NameRegistry, clock::Clock, error::Error, quota::Quota};
 
@@ -172,7 +172,7 @@ impl RedisBackendBuilder {
         Ok(RedisBackend(Arc::new(Shared {
             rates: Batcher::new(Arc::clone(&server)),
             slots: Batcher::new(Arc::clone(&server)),
-            bells: Bells::new(Arc::clone(&server)),
+            wakeups: Wakeups::new(Arc::clone(&server)),
             store: RedisStore { server: Arc::clone(&server), unreadable: Arc::default() },
             names: NameRegistry::default(),
             server,

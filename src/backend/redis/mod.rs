@@ -26,7 +26,7 @@ use self::{
     refusals::Refusals,
     slots::SlotCall,
     store::RedisStore,
-    wake::Bells,
+    wake::Wakeups,
 };
 use crate::{
     backend::{NameRegistry, Shards},
@@ -68,7 +68,7 @@ struct Shared {
     server: Arc<Server>,
     rates: Arc<Batcher<RateCall>>,
     slots: Arc<Batcher<SlotCall>>,
-    bells: Arc<Bells>,
+    wakeups: Arc<Wakeups>,
     store: RedisStore,
     names: NameRegistry,
 }

@@ -20,7 +20,7 @@ use super::{
     lane::{Job, Queued},
     script::{self, Script, number, unreadable},
     send::Call,
-    wake::Bell,
+    wake::Wakeup,
 };
 use crate::{
     backend::{Abilities, ConcurrencyBackend, Entry, Reply, Slot, SlotRequest, Store, Waiter},
@@ -52,11 +52,11 @@ impl ConcurrencyBackend for RedisBackend {
             max_waiters: request.max_waiters,
         };
         // Before the call, since the wake-up may overtake the reply.
-        let bell = (request.max_waiters > 0).then(|| self.0.bells.hang(&call.id));
+        let wakeup = (request.max_waiters > 0).then(|| self.0.wakeups.expect(&call.id));
         let (shared, deadline) = (Arc::clone(&self.0), request.deadline);
         let lease =
             Lease { shared, runtime, call, deadline, is_answered: false, is_in_redis: true };
-        Box::new(RedisWaiter { lease, bell, poll: None }).try_enter(request.limit)
+        Box::new(RedisWaiter { lease, wakeup, poll: None }).try_enter(request.limit)
     }
 
     fn in_use(&self, request: &SlotRequest<'_>) -> Reply<usize> {
@@ -190,23 +190,31 @@ impl Drop for Lease {
 
 struct RedisWaiter {
     lease: Lease,
-    bell: Option<Bell>,
+    wakeup: Option<Wakeup>,
     poll: Option<Pin<Box<Sleep>>>,
 }
 
 impl Waiter for RedisWaiter {
     fn poll_woken(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        match (&self.bell, &mut self.poll) {
-            (Some(bell), Some(poll)) if bell.poll_rung(cx).is_pending() => poll.as_mut().poll(cx),
+        match (&self.wakeup, &mut self.poll) {
+            (Some(wakeup), Some(poll)) if wakeup.poll_arrived(cx).is_pending() => {
+                poll.as_mut().poll(cx)
+            }
             _ => Poll::Ready(()),
         }
     }
 
     fn try_enter(mut self: Box<Self>, limit: usize) -> Reply<Entry> {
         (self.lease.call.limit, self.lease.is_answered) = (limit, false);
-        let reply = self.lease.send(Operation::Enter);
+        let server = Arc::clone(&self.lease.shared.server);
+        let (mut sent_at, reply) = (server.clock.steady_nanos(), self.lease.send(Operation::Enter));
         Reply::later(async move {
-            let reply = reply.await?;
+            let mut reply = reply.await?;
+            // Nothing renews a lease until its reply is polled, so an old one may have run out.
+            while server.clock.steady_nanos().saturating_sub(sent_at) > nanos(server.lease / 2) {
+                sent_at = server.clock.steady_nanos();
+                reply = self.lease.send(Operation::Enter).await?;
+            }
             self.lease.is_answered = true;
             let (standing, ahead) = match reply {
                 Value::ServerError(error) => {
@@ -216,9 +224,9 @@ impl Waiter for RedisWaiter {
             };
             self.lease.is_in_redis = standing <= 1;
             Ok(match standing {
-                0 => Entry::Held(Slot::new(Held::new(self.lease))),
+                0 => Entry::Held(Slot::new(Held::new(self.lease, sent_at))),
                 1 => {
-                    let is_woken = self.lease.shared.bells.listen();
+                    let is_woken = self.lease.shared.wakeups.listen();
                     let soon = POLL_FOR_EACH_PLACE.saturating_mul(ahead.saturating_add(1));
                     self.poll = Some(Box::pin(sleep(if is_woken { POLL } else { soon.min(POLL) })));
                     Entry::Queued(self)
@@ -242,10 +250,9 @@ struct Held {
 }
 
 impl Held {
-    fn new(lease: Lease) -> Self {
+    fn new(lease: Lease, granted_at: u64) -> Self {
         let lease = Arc::new(lease);
         let server = Arc::clone(&lease.shared.server);
-        let granted_at = server.clock.steady_nanos();
         let renewal = lease.runtime.spawn(renew(Arc::downgrade(&lease), server, granted_at));
         Self { renewal: renewal.abort_handle(), _lease: lease }
     }

@@ -25,35 +25,35 @@ const PATIENCE: Duration = Duration::from_secs(1);
 /// A proxy or an ACL that refuses the subscription is likely to go on doing so.
 const AFTER_REFUSAL: Duration = Duration::from_secs(60);
 
-pub(super) struct Bells {
+pub(super) struct Wakeups {
     server: Arc<Server>,
-    waiters: Mutex<HashMap<Arc<str>, Ringing>>,
+    waiters: Mutex<HashMap<Arc<str>, Awaited>>,
     has_listener: AtomicBool,
     is_subscribed: AtomicBool,
 }
 
 #[derive(Default)]
-struct Ringing {
-    is_rung: bool,
+struct Awaited {
+    has_arrived: bool,
     waker: Option<Waker>,
 }
 
-impl Ringing {
-    fn ring(&mut self) -> Option<Waker> {
-        self.is_rung = true;
+impl Awaited {
+    fn arrive(&mut self) -> Option<Waker> {
+        self.has_arrived = true;
         self.waker.take()
     }
 }
 
-impl Bells {
+impl Wakeups {
     pub(super) fn new(server: Arc<Server>) -> Arc<Self> {
         let (has_listener, is_subscribed) = Default::default();
         Arc::new(Self { server, waiters: Mutex::default(), has_listener, is_subscribed })
     }
 
-    pub(super) fn hang(self: &Arc<Self>, id: &Arc<str>) -> Bell {
-        lock(&self.waiters).insert(Arc::clone(id), Ringing::default());
-        Bell { bells: Arc::clone(self), id: Arc::clone(id) }
+    pub(super) fn expect(self: &Arc<Self>, id: &Arc<str>) -> Wakeup {
+        lock(&self.waiters).insert(Arc::clone(id), Awaited::default());
+        Wakeup { wakeups: Arc::clone(self), id: Arc::clone(id) }
     }
 
     /// Subscribes if that has not begun, and says whether wake-ups arrive. Call it in a runtime.
@@ -64,8 +64,8 @@ impl Bells {
         self.is_subscribed.load(Relaxed)
     }
 
-    fn ring(&self, id: &str) {
-        let waker = lock(&self.waiters).get_mut(id).and_then(Ringing::ring);
+    fn arrive(&self, id: &str) {
+        let waker = lock(&self.waiters).get_mut(id).and_then(Awaited::arrive);
         waker.into_iter().for_each(Waker::wake);
     }
 
@@ -73,53 +73,53 @@ impl Bells {
     fn set_subscribed(&self, is_subscribed: bool) {
         if self.is_subscribed.swap(is_subscribed, Relaxed) != is_subscribed {
             let wakers: Vec<_> =
-                lock(&self.waiters).values_mut().filter_map(Ringing::ring).collect();
+                lock(&self.waiters).values_mut().filter_map(Awaited::arrive).collect();
             wakers.into_iter().for_each(Waker::wake);
         }
     }
 }
 
-pub(super) struct Bell {
-    bells: Arc<Bells>,
+pub(super) struct Wakeup {
+    wakeups: Arc<Wakeups>,
     id: Arc<str>,
 }
 
-impl Bell {
-    /// Ready once for each ring.
-    pub(super) fn poll_rung(&self, cx: &mut Context<'_>) -> Poll<()> {
-        let mut waiters = lock(&self.bells.waiters);
-        let Some(ringing) = waiters.get_mut(&self.id) else { return Poll::Pending };
-        if std::mem::take(&mut ringing.is_rung) {
+impl Wakeup {
+    /// Ready once for each wake-up.
+    pub(super) fn poll_arrived(&self, cx: &mut Context<'_>) -> Poll<()> {
+        let mut waiters = lock(&self.wakeups.waiters);
+        let Some(awaited) = waiters.get_mut(&self.id) else { return Poll::Pending };
+        if std::mem::take(&mut awaited.has_arrived) {
             return Poll::Ready(());
         }
-        ringing.waker = Some(cx.waker().clone());
+        awaited.waker = Some(cx.waker().clone());
         Poll::Pending
     }
 }
 
-impl Drop for Bell {
+impl Drop for Wakeup {
     fn drop(&mut self) {
-        lock(&self.bells.waiters).remove(&self.id);
+        lock(&self.wakeups.waiters).remove(&self.id);
     }
 }
 
 /// Holds no backend alive, so it ends with the last handle.
-struct Listener(Weak<Bells>);
+struct Listener(Weak<Wakeups>);
 
 impl Listener {
     async fn run(self) {
-        while let Some(server) = self.0.upgrade().map(|bells| Arc::clone(&bells.server)) {
+        while let Some(server) = self.0.upgrade().map(|wakeups| Arc::clone(&wakeups.server)) {
             // Waiters poll meanwhile, and the limiter reports what is wrong with Redis.
             let pause = self.relay(&server).await.unwrap_or(PATIENCE);
             drop(server);
-            let Some(bells) = self.0.upgrade() else { return };
-            bells.set_subscribed(false);
-            drop(bells);
+            let Some(wakeups) = self.0.upgrade() else { return };
+            wakeups.set_subscribed(false);
+            drop(wakeups);
             sleep(pause).await;
         }
     }
 
-    /// Rings the bells until the connection fails, or the link has moved to another server. Gives
+    /// Passes wake-ups on until the connection fails, or the link has moved to another server. Gives
     /// how long to pause, if that is longer than usual.
     async fn relay(&self, server: &Server) -> Option<Duration> {
         let subscription = server.link.subscription()?;
@@ -133,7 +133,7 @@ impl Listener {
         let mut messages = pin!(messages);
         while subscription.is_current() {
             match timeout(PATIENCE, messages.next()).await {
-                Ok(message) => self.0.upgrade()?.ring(&message?.get_payload::<String>().ok()?),
+                Ok(message) => self.0.upgrade()?.arrive(&message?.get_payload::<String>().ok()?),
                 Err(_) if self.0.strong_count() == 0 => break,
                 Err(_) => drop(in_time(sink.ping::<Value>()).await?),
             }
@@ -145,9 +145,9 @@ impl Listener {
 // In `Drop`, so that a runtime that shuts down leaves the listening to the next waiter.
 impl Drop for Listener {
     fn drop(&mut self) {
-        if let Some(bells) = self.0.upgrade() {
-            bells.set_subscribed(false);
-            bells.has_listener.store(false, Relaxed);
+        if let Some(wakeups) = self.0.upgrade() {
+            wakeups.set_subscribed(false);
+            wakeups.has_listener.store(false, Relaxed);
         }
     }
 }

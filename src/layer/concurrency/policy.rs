@@ -12,7 +12,7 @@ use crate::{
     key::Key,
     layer::{
         body::ResponseBody,
-        exchange::{Decision, Exchange, Pass},
+        exchange::{Decision, Exchange, HttpExchange, HttpPass, Pass},
         head::Head,
         responder::{Answer, Responder},
         selector::{Extractor, Selection, Selector},
@@ -87,7 +87,7 @@ impl LayerPolicy {
         self: &Arc<Self>,
         inner: &mut S,
         request: Request<B>,
-    ) -> Exchange<S, B, Holding> {
+    ) -> HttpExchange<S, B, Holding> {
         if self.is_plain
             && let Some(permit) = self.limiter.take_shared_slot()
         {
@@ -105,7 +105,7 @@ impl LayerPolicy {
         self: &Arc<Self>,
         inner: &mut S,
         request: Request<B>,
-    ) -> Exchange<S, B, Holding> {
+    ) -> HttpExchange<S, B, Holding> {
         let (parts, body) = request.into_parts();
         let (mut head, mut key) = (Head::from(parts), Key::SHARED);
         let selection = self.selector.select(&mut head, &mut key);
@@ -194,7 +194,9 @@ impl Pass for Holding {
     fn fail(mut self) {
         self.permit.mark(Ending::Ignored);
     }
+}
 
+impl HttpPass for Holding {
     #[inline(always)]
     fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
         let (Self { mut permit, watch, adaptive }, (mut parts, body)) =

@@ -1,6 +1,7 @@
 //! The layer for rate limits.
 
 mod charges;
+mod flips;
 mod headers;
 mod layer;
 mod policy;

@@ -17,7 +17,7 @@ use crate::{
     key::Key,
     layer::{
         body::ResponseBody,
-        exchange::{Decision, Exchange, Pass},
+        exchange::{Decision, Exchange, HttpExchange, HttpPass, Pass},
         head::Head,
         responder::{Answer, ListsNames, Responder},
         selector::{Extractor, Selection},
@@ -109,7 +109,7 @@ impl LayerPolicy {
         self: &Arc<Self>,
         inner: &mut S,
         request: Request<B>,
-    ) -> Exchange<S, B, Notes> {
+    ) -> HttpExchange<S, B, Notes> {
         let (parts, body) = request.into_parts();
         let mut head = Head::from(parts);
         match self.rule_on(&mut head) {
@@ -153,7 +153,9 @@ impl LayerPolicy {
                 claim.stage = Stage::Skipped;
             }
         }
-        match decide(claims) {
+        let next = decide(claims);
+        self.rules.iter().zip(&*claims).for_each(|(rule, claim)| rule.watch_quota(claim));
+        match next {
             Next::Go if self.wants == Wants::Verdict => Ruling::Admit(Extras::default()),
             Next::Go => Ruling::Admit(self.admit(claims, head)),
             Next::Refuse { claim } => {
@@ -273,7 +275,9 @@ impl Refundable {
 impl Pass for Notes {
     const EMPTY: Self =
         Self { extras: Extras { stamp: None, refundable: None }, watch: Watch::NONE };
+}
 
+impl HttpPass for Notes {
     #[inline(always)]
     fn finish<B>(self, mut response: Response<B>) -> Response<ResponseBody<B>> {
         let Extras { mut stamp, refundable } = self.extras;

@@ -1,6 +1,6 @@
 use std::{fmt, sync::Arc};
 
-use super::headers::Policy;
+use super::{flips::Flips, headers::Policy};
 use crate::{
     key::Key,
     layer::{
@@ -8,7 +8,7 @@ use crate::{
         into_limiter::{IntoRateLimiter, sealed::Given},
         selector::{Extractor, MissingKey, Selection, Selector},
     },
-    limiter::rate::{Claim, RateLimiter},
+    limiter::rate::{Claim, RateLimiter, Stage},
     quota::Quota,
 };
 
@@ -63,6 +63,9 @@ impl Rule {
 
     /// The quota for a request, such as its plan's; `None` leaves it to the limiter. A quota that
     /// was set for the key comes before this one.
+    ///
+    /// A key has one count, so it should get the same quota each time. For a stricter limit on some of
+    /// its requests, add a second rule.
     pub fn quota<Q: Into<Quota>>(
         mut self,
         quota: impl Fn(&mut Head) -> Option<Q> + Send + Sync + 'static,
@@ -92,14 +95,14 @@ impl Rule {
             Given::Limiter(limiter) => limiter,
             Given::Bare(quota) => RateLimiter::new(format!("rule-{position}"), quota),
         };
-        let given = limiter.given_quota();
+        let (given, flips) = (limiter.given_quota(), self.reading.quota.is_some().then(Flips::new));
         if given.is_some() {
             let own = self.reading.quota.take();
             self.reading.quota =
                 Some(Arc::new(move |head| own.as_ref().and_then(|own| own(head)).or(given)));
         }
         let usual_policy = Policy::new(limiter.name(), given.unwrap_or(*limiter.built_in_quota()));
-        PlacedRule { limiter, usual_policy, reading: self.reading }
+        PlacedRule { limiter, usual_policy, reading: self.reading, flips }
     }
 }
 
@@ -115,9 +118,20 @@ pub(super) struct PlacedRule {
     /// Rendered once, for the quota that most requests have.
     pub(super) usual_policy: Policy,
     reading: Reading,
+    /// For a rule that picks a quota for each request.
+    flips: Option<Box<Flips>>,
 }
 
 impl PlacedRule {
+    /// For a claim that has been asked.
+    #[inline]
+    pub(super) fn watch_quota(&self, claim: &Claim<'_>) {
+        if let Some(flips) = self.flips.as_ref().filter(|_| claim.stage != Stage::Skipped) {
+            let quota = claim.subject.given.as_ref().unwrap_or(self.limiter.built_in_quota());
+            flips.note(claim.subject.fingerprint, quota, self.limiter.name());
+        }
+    }
+
     /// Fills in a claim that comes in with the shared key and a cost of 1.
     #[inline(always)]
     pub(super) fn read(&self, head: &mut Head, claim: &mut Claim<'_>) -> Selection {

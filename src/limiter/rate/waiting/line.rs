@@ -26,6 +26,9 @@ use crate::{
 /// waiter the same however long the line is.
 const FORECAST_ERROR: u128 = 16;
 
+/// Up to so many turns are given back and booked anew to fit other costs. More are used as they are.
+const MOST_REBOOKED: usize = 128;
+
 /// Replies about one block tell of ends that differ by as long as they took.
 const SAME_BLOCK: u64 = SECOND / 20;
 
@@ -51,7 +54,7 @@ pub(super) struct Line {
     pub(super) reservations: Vec<oneshot::Sender<()>>,
     pub(super) looks_wanted: u32,
     void: Vec<Turn>,
-    /// The only turn is not what the first waiter needs.
+    /// A waiter has left, and its turn is not what the next one needs.
     rebooks: bool,
     /// Some waiters may no longer make it in time.
     needs_review: bool,
@@ -81,11 +84,13 @@ impl Line {
 
     pub(super) fn leave(&mut self, ticket: Ticket) {
         let Some(left) = self.queue.remove(ticket) else { return };
-        let differs =
-            |(_, next): (_, &Waiter)| (next.cost, &next.given) != (left.cost, &left.given);
-        self.rebooks |= self.queue.is_booked(ticket)
-            && self.queue.turns.all().len() == 1
-            && self.queue.first().is_some_and(differs);
+        let queue = &self.queue;
+        let are_alike = queue.cost == queue.waiters.len() as u128 * u128::from(left.cost)
+            && queue
+                .first()
+                .is_none_or(|(_, next)| (next.cost, &next.given) == (left.cost, &left.given));
+        self.rebooks |=
+            queue.is_booked(ticket) && !are_alike && queue.turns.all().len() <= MOST_REBOOKED;
         self.drift += u128::from(left.cost);
     }
 
@@ -147,7 +152,9 @@ impl Line {
     /// Lets go those whose turns have come, unless a block may have come first.
     pub(super) fn grant(&mut self, lead: u64, now: u64) {
         self.now = now;
-        if self.looks_wanted == 0 && now >= self.blocked_until && !self.has_old_news(lead) {
+        let is_clear =
+            self.looks_wanted == 0 && now >= self.blocked_until && !self.has_old_news(lead);
+        if is_clear || self.queue.first().is_none() {
             self.queue.grant(now);
         }
     }

@@ -61,6 +61,7 @@ pub(super) struct Tended {
     look_every: u64,
     has_worker: bool,
     keeper: Option<AbortHandle>,
+    is_getting_keeper: bool,
     keeper_waker: Option<Waker>,
     /// The first waiter and the alarm, as they were last told.
     told: (Option<Ticket>, u64),
@@ -84,7 +85,7 @@ impl Lines {
 
     /// `None` if the key has no line, and none `opens` for it.
     pub(super) fn with<T>(
-        &self,
+        self: &Arc<Self>,
         key: Fingerprint,
         opens: Option<&Subject>,
         change: impl FnOnce(&mut Tended, Now) -> T,
@@ -104,6 +105,8 @@ impl Lines {
         if mem::replace(&mut tended.told, news) != news {
             tended.wake();
         }
+        let runtime = tended.lacks_keeper().then(Handle::try_current).and_then(Result::ok);
+        tended.is_getting_keeper |= runtime.is_some();
         let wakers = mem::take(&mut tended.line.queue.wakers);
         let closed =
             (tended.line.is_empty() && !tended.has_worker).then(|| lines.remove(&key)).flatten();
@@ -116,7 +119,26 @@ impl Lines {
         drop(lines);
         closed.and_then(|closed| closed.keeper).inspect(|keeper| keeper.abort());
         wakers.into_iter().for_each(Waker::wake);
+        if let Some(runtime) = runtime {
+            self.start_keeper(key, &runtime);
+        }
         Some(result)
+    }
+
+    fn start_keeper(self: &Arc<Self>, key: Fingerprint, runtime: &Handle) {
+        let lines = Arc::clone(self);
+        let keeper = Some(
+            runtime.spawn(async move { lines.attend(key, None, u64::MAX).await }).abort_handle(),
+        );
+        // Meanwhile the line may have closed, and another have opened.
+        let unused = match lock(&self.shards[key.shard(SHARDS)]).get_mut(&key) {
+            Some(tended) if tended.is_getting_keeper => {
+                tended.is_getting_keeper = false;
+                mem::replace(&mut tended.keeper, keeper)
+            }
+            _ => keeper,
+        };
+        unused.inspect(|keeper| keeper.abort());
     }
 
     /// Brings the line up to the time.
@@ -127,24 +149,6 @@ impl Lines {
         };
         if let Some(task) = self.with(key, None, start).flatten() {
             Background::start(Box::pin(Worker(Some(Arc::clone(self)), key).run(task)));
-        }
-        // A lone waiter keeps its own time.
-        let lacks_keeper = |it: &Tended| {
-            let queue = &it.line.queue;
-            (queue.waiters.len() > 1 || (queue.waiters.is_empty() && !queue.turns.all().is_empty()))
-                && it.keeper.as_ref().is_none_or(AbortHandle::is_finished)
-        };
-        if self.with(key, None, |it, _| lacks_keeper(it)) == Some(true)
-            && let Ok(runtime) = Handle::try_current()
-        {
-            let lines = Arc::clone(self);
-            let mut keeper = Some(
-                runtime
-                    .spawn(async move { lines.attend(key, None, u64::MAX).await })
-                    .abort_handle(),
-            );
-            self.with(key, None, |it, _| mem::swap(&mut it.keeper, &mut keeper));
-            keeper.inspect(|other| other.abort());
         }
     }
 
@@ -160,6 +164,8 @@ impl Lines {
         poll_fn(|cx| {
             loop {
                 let is_last_chance = clock.steady_nanos() >= gives_up;
+                // So that it does not wake itself.
+                self.with(key, None, |it, _| it.line.queue.waiters.get_mut(&ticket?)?.waker.take());
                 self.advance(key);
                 let watched =
                     self.with(key, None, |tended, _| tended.watch(ticket, cx.waker())).flatten();
@@ -203,15 +209,33 @@ impl Lines {
 
 impl Tended {
     fn new(subject: &Subject) -> Box<Self> {
-        let (line, look_every, has_worker, keeper, keeper_waker, told) = Default::default();
+        let (line, look_every, has_worker, keeper, is_getting_keeper, keeper_waker, told) =
+            Default::default();
         let key = Subject { given: None, ..subject.clone() };
-        Box::new(Self { line, key, look_every, has_worker, keeper, keeper_waker, told })
+        Box::new(Self {
+            line,
+            key,
+            look_every,
+            has_worker,
+            keeper,
+            is_getting_keeper,
+            keeper_waker,
+            told,
+        })
     }
 
     fn next_task(&mut self, counts: &Counts) -> Option<(Task, Subject)> {
         let task = self.line.next_task(counts, &self.key, self.look_every);
         self.has_worker = task.is_some();
         Some((task?, self.key.clone()))
+    }
+
+    /// A lone waiter keeps its own time.
+    fn lacks_keeper(&self) -> bool {
+        let (waiters, turns) = (self.line.queue.waiters.len(), self.line.queue.turns.all().len());
+        (waiters > 1 || (waiters == 0 && turns > 0 && self.told.1 < u64::MAX))
+            && !self.is_getting_keeper
+            && self.keeper.as_ref().is_none_or(AbortHandle::is_finished)
     }
 
     /// Wakes those who keep the time. The first waiter does if it is overdue, or there is no keeper.

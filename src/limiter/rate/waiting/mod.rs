@@ -33,7 +33,7 @@ impl Lines {
     }
 
     /// Whether a request that could wait would find no place.
-    pub(super) fn is_full(&self, subject: &Subject, patience: Patience) -> bool {
+    pub(super) fn is_full(self: &Arc<Self>, subject: &Subject, patience: Patience) -> bool {
         let waiters = self.with(subject.fingerprint, None, |it, _| it.line.queue.waiters.len());
         self.lacks_room(subject, patience, waiters.unwrap_or(0))
     }

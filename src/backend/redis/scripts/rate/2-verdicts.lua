@@ -17,6 +17,9 @@ local GO, NOT_YET, NEVER = 0, 1, 2
 -- `STANDS` is that for a turn which cannot be given back.
 local replies, PASSED, STANDS = {}, is_packed and '0' or 0, '\3'
 
+-- What the last request that could not go at once lacked: time for a meter, and otherwise tokens.
+local shortfall
+
 -- The verdict on a cost that cannot go at once, its wait as the caller sees it, and whether it is
 -- one to charge. `least_wait` is false if the cost never fits.
 local function judge(request, quota, wait, lag, least_wait, has_room_to_wait)

@@ -37,6 +37,16 @@ local function make_debts()
     return add(whole, scaled, 0, min(rest, 1), size)
   end
 
+  -- The debt at the second pace that takes as long to drain to `free` tokens, if this one is more.
+  function debts.in_same_time(whole, part, free, tokens, size, other_tokens, other_size)
+    local time = exceeds(whole, part, free, 0) and time_to_drain(whole - free, part, tokens, size)
+    if time and time <= MAX_NANOS then
+      whole, part = multiply_divide(time, other_tokens, other_size)
+      return whole + free < MAX_OWED and whole + free, part
+    end
+  end
+  debts.exceeds = exceeds
+
   function debts.cool(warmth, whole, part, elapsed, tokens, size)
     return max(0, warmth - max(0, elapsed - time_to_drain(whole, part, tokens, size)))
   end
@@ -55,19 +65,27 @@ local function make_debts()
     return whole, part, warmer
   end
 
-  -- This and the next give the debt and the warmth after a refund, or nothing if none is made.
-  function debts.refund(quota, whole, part, cost, receipt, elapsed, free_whole, free_part)
-    local back_whole, back_part = add(receipt[3], receipt[4], cost + (receipt[8] or 0), 0, quota.per_token)
+  -- This and the next give the debt and the overrun or warmth after a refund, or nothing if none is made.
+  function debts.refund(quota, whole, part, cost, receipt, elapsed, free_whole, free_part, overrun)
+    local kept, size = receipt[8] or 0, quota.per_token
+    local back_whole, back_part = add(receipt[3], receipt[4], cost + kept, 0, size)
     back_whole, back_part = drain(quota, back_whole, back_part, elapsed)
-    if exceeds(whole, part, back_whole, back_part) and exceeds(whole, part, free_whole, free_part) then
+    local turns_whole, turns_part = subtract(whole, part, overrun, 0, size)
+    if not exceeds(turns_whole, turns_part, free_whole, free_part) then
+      overrun = MAX_OWED
+    elseif exceeds(turns_whole, turns_part, back_whole, back_part) then
       return
+    elseif exceeds(back_whole, back_part, turns_whole, turns_part) then
+      overrun = max(0, overrun - cost)
+    elseif kept == 0 then
+      overrun = min(overrun + receipt[5], MAX_OWED)
     end
     if back_whole >= cost then
       back_whole, back_part = cost, 0
     end
     if back_whole + back_part > 0 and whole + part > 0 then
-      whole, part = subtract(whole, part, back_whole, back_part, quota.per_token)
-      return whole, part, 0
+      whole, part = subtract(whole, part, back_whole, back_part, size)
+      return whole, part, overrun
     end
   end
 

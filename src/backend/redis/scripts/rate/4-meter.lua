@@ -1,6 +1,7 @@
 -- A debt that drains at a steady rate. A request goes while no more than `free` is owed: a bucket's
 -- burst, with the request's own cost in the debt; a second's worth under pay-later; and nothing
--- under warm-up. The quota's setting is the burst, or the warm-up period.
+-- under warm-up. The quota's setting is the burst, or the warm-up period. Under the first two,
+-- `warmth` holds the overrun.
 
 if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
   local debts = (settles or steps[WARM_UP]) and make_debts()
@@ -9,6 +10,17 @@ if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
     local code, tokens, size = quota.code, quota.tokens, quota.per_token
     local seconds, nanos, lag, whole, part, warmth = now_seconds, now_nanos, 0, 0, 0, 0
     local is_own, was_converted, is_changed, goes = false, false, false, true
+    -- The faster pace at which it still drains, if it does not fit the quota yet.
+    local draining_tokens, draining_size
+
+    -- `unit` is what each token of a request's own cost adds to the debt that it has to wait for.
+    local free_whole, free_part, unit = 0, 0, 0
+    if code == BUCKET then
+      free_whole, unit = quota.setting, 1
+    elseif code == PAY_LATER then
+      free_whole, free_part = multiply_divide(SECOND, tokens, size)
+    end
+
     if record and #record == 57 then
       local tag, at_seconds, at_nanos, old_whole, old_part, old_tokens, old_size, old_warmth =
         unpack_struct('<Bddddddd', record)
@@ -20,6 +32,8 @@ if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
         end
         if code == WARM_UP then
           warmth = math.min(debts.cool(old_warmth, old_whole, old_part, elapsed, old_tokens, old_size), quota.setting)
+        else
+          warmth = old_warmth
         end
         local drained_whole, drained_part = multiply_divide(elapsed, old_tokens, old_size)
         whole, part = old_whole - drained_whole, old_part - drained_part
@@ -29,18 +43,20 @@ if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
         if whole < 0 then
           whole, part = 0, 0
         elseif (old_tokens ~= tokens or old_size ~= size) and whole + part > 0 then
-          debts, was_converted = debts or make_debts(), true
+          debts, warmth = debts or make_debts(), code == WARM_UP and warmth or 0
+          local fewer_whole, fewer_part =
+            debts.in_same_time(whole, part, free_whole, old_tokens, old_size, tokens, size)
           whole, part = debts.convert(whole, part, old_size, size)
+          if fewer_whole and debts.exceeds(whole, part, fewer_whole, fewer_part) then
+            whole, part, draining_tokens, draining_size = fewer_whole, fewer_part, old_tokens, old_size
+          else
+            was_converted = true
+          end
+        end
+        if lag > 0 and operation == 'unblock' then
+          seconds, nanos, lag, is_changed = now_seconds, now_nanos, 0, true
         end
       end
-    end
-
-    -- `unit` is what each token of a request's own cost adds to the debt that it has to wait for.
-    local free_whole, free_part, unit = 0, 0, 0
-    if code == BUCKET then
-      free_whole, unit = quota.setting, 1
-    elseif code == PAY_LATER then
-      free_whole, free_part = multiply_divide(SECOND, tokens, size)
     end
 
     for reply = replied + 1, replied + request.times do
@@ -58,7 +74,7 @@ if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
           local has_room = whole + cost + (part > 0 and 1 or 0) <= (queue and free_whole + queue or MAX_OWED)
           local turn = time_to_drain(excess, over_part, tokens, size)
           verdict, wait, goes = judge(request, quota, turn, lag, least_wait, has_room)
-          is_changed = is_changed or (verdict == NOT_YET and was_converted)
+          is_changed, shortfall = is_changed or (verdict == NOT_YET and was_converted), turn
         end
         charge = goes and operation == 'take' and cost or 0
       elseif operation == 'overdraw' then
@@ -70,7 +86,7 @@ if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
         if receipt then
           local elapsed = (seconds - receipt[1]) * SECOND + (nanos - receipt[2])
           local new_whole, new_part, new_warmth =
-            refund(quota, whole, part, cost, receipt, elapsed, free_whole, free_part)
+            refund(quota, whole, part, cost, receipt, elapsed, free_whole, free_part, warmth)
           if new_whole then
             whole, part, warmth, is_changed = new_whole, new_part, new_warmth, true
           end
@@ -81,10 +97,12 @@ if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
       if charge > 0 then
         if code == WARM_UP then
           whole, part, warmth = debts.charge_cold(quota, whole, part, warmth, charge)
-        elseif whole + charge < MAX_OWED then
-          whole = whole + charge
         else
-          whole, part = MAX_OWED, 0
+          warmth = operation ~= 'take' and is_packed and math.min(warmth + charge, MAX_OWED) or 0
+          whole = whole + charge
+          if whole >= MAX_OWED then
+            whole, part = MAX_OWED, 0
+          end
         end
         is_changed = true
       end
@@ -108,8 +126,21 @@ if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
     end
 
     if is_changed then
+      if draining_tokens then
+        local more_whole, more_part =
+          debts.in_same_time(whole, part, free_whole, tokens, size, draining_tokens, draining_size)
+        if more_whole then
+          whole, part, tokens, size = more_whole, more_part, draining_tokens, draining_size
+          warmth = code == WARM_UP and warmth or 0
+        end
+      end
+      if code == WARM_UP then
+        lag = lag + warmth
+      elseif warmth > 0 and (whole < free_whole or (whole == free_whole and part <= free_part)) then
+        warmth = 0
+      end
       return goes, is_own, pack('<Bddddddd', code, seconds, nanos, whole, part, tokens, size, warmth),
-        time_to_drain(whole, part, tokens, size) + warmth + lag
+        time_to_drain(whole, part, tokens, size) + lag
     end
     return goes, is_own
   end

@@ -1,5 +1,6 @@
 -- The fixed window, the calendar window and the month. The last two have their offset as the quota's
--- setting. A month's record has its day in place of the period. `opens` counts from the key's time.
+-- setting. A month's record has its day in place of the period, and while it is open, the time of its
+-- last charge. `opens` and `last_charged` count from the key's time.
 
 if steps[FIXED] or steps[CALENDAR] or steps[MONTH] then
   local NO_OFFSET = -1
@@ -24,12 +25,14 @@ if steps[FIXED] or steps[CALENDAR] or steps[MONTH] then
       period, own_tag, is_month = quota.day, MONTH, true
     end
     local is_own, was_converted, is_changed, goes = false, false, false, true
+    local last_charged = 0
     if record and #record == 65 then
       local tag, at_seconds, at_nanos, opens_seconds, opens_nanos, old_period, old_offset, old_used, old_used_before =
         unpack_struct('<Bdddddddd', record)
       is_own = tag == own_tag and (old_offset == NO_OFFSET) == (not offset)
       if is_own then
         local old_opens = (opens_seconds - seconds) * SECOND + (opens_nanos - nanos)
+        last_charged = is_month and math.max((at_seconds - seconds) * SECOND + (at_nanos - nanos), old_opens) or 0
         -- Within an open window, a clock that steps back changes no count.
         if old_opens > 0 then
           if opens_seconds < at_seconds or (opens_seconds == at_seconds and opens_nanos < at_nanos) then
@@ -37,7 +40,7 @@ if steps[FIXED] or steps[CALENDAR] or steps[MONTH] then
           end
           lag = math.max(0, (at_seconds - seconds) * SECOND + (at_nanos - nanos))
           if lag > 0 then
-            seconds, nanos = at_seconds, at_nanos
+            seconds, nanos, last_charged = at_seconds, at_nanos, last_charged - lag
             old_opens = (opens_seconds - seconds) * SECOND + (opens_nanos - nanos)
           end
         end
@@ -52,13 +55,17 @@ if steps[FIXED] or steps[CALENDAR] or steps[MONTH] then
           elseif was_converted then
             old_closes = old_opens + period
           end
-          if old_closes > 0 then
+          if old_closes > 0 and not (is_month and last_charged < old_opens) then
             opens, closes, used, used_before = old_opens, old_closes, old_used, old_used_before
           end
         end
       end
     end
-    if used == 0 and offset then
+    if lag > 0 and operation == 'unblock' then
+      seconds, nanos, last_charged, lag = now_seconds, now_nanos, last_charged + lag, 0
+      opens, closes, is_changed = 0, period, true
+    end
+    if offset and (used == 0 or is_changed) then
       opens, closes = around(seconds, nanos, 0, period, offset, is_month)
     end
 
@@ -69,6 +76,7 @@ if steps[FIXED] or steps[CALENDAR] or steps[MONTH] then
         if turn > 0 and cost > 0 then
           verdict, wait, goes = judge(request, quota, turn, lag, cost <= count and 0, true)
           is_changed = is_changed or (verdict == NOT_YET and was_converted)
+          shortfall = opens > 0 and MAX_OWED or used + cost - count
         end
         if goes and operation == 'take' and cost > 0 then
           if turn ~= opens then
@@ -77,16 +85,17 @@ if steps[FIXED] or steps[CALENDAR] or steps[MONTH] then
               opens, closes = month_around(seconds, nanos, turn, period, offset)
             end
           end
-          used, is_changed, is_charged = used + cost, true, true
+          used, last_charged, is_changed, is_charged = used + cost, 0, true, true
         end
       elseif operation == 'overdraw' and cost > 0 then
         used, is_changed, is_charged = math.min(used + math.min(cost, MAX_COUNT), MAX_OWED), true, is_packed
+        last_charged = 0
       elseif operation == 'fill' and cost > 0 and opens <= 0 and used < count then
         if used == 0 and not offset then
           opens = math.min(0, math.max(request.longest_wait, 1) - period)
           closes = opens + period
         end
-        used, is_changed = math.min(used + cost, count), true
+        used, last_charged, is_changed = math.min(used + cost, count), 0, true
       elseif operation == 'refund' and cost > 0 and used > 0 and not was_converted then
         local receipt = receipt_of(request, quota)
         if receipt and opens == (receipt[1] - seconds) * SECOND + (receipt[2] - nanos) then
@@ -115,6 +124,9 @@ if steps[FIXED] or steps[CALENDAR] or steps[MONTH] then
 
     if is_changed then
       local opens_seconds, opens_nanos = time_after(seconds, nanos, opens)
+      if is_month and opens <= 0 then
+        seconds, nanos = time_after(seconds, nanos, math.min(math.max(last_charged, opens), 0))
+      end
       return goes, is_own, pack('<Bdddddddd', own_tag, seconds, nanos, opens_seconds, opens_nanos, period,
         offset or NO_OFFSET, used, used_before), (used == 0 and 0 or closes) + lag
     end

@@ -77,6 +77,16 @@ if steps[SLIDING] then
     return true
   end
 
+  -- Sets the key's time back by `lag`. What was booked for later counts as of then.
+  local function rewind(lag)
+    local past, total = search(expired + 1, function(index) return turn_at(index) > -lag end) - 1, total_at(length)
+    seconds, nanos, turns, totals = now_seconds, now_nanos, {}, { [0] = totals[0] }
+    length, rewrite_from = past, past + 1
+    if total ~= total_at(past) then
+      charge((total - total_at(past)) % WRAP, 0)
+    end
+  end
+
   local function refund(cost, receipt)
     local turn, last, index = (receipt[1] - seconds) * SECOND + (receipt[2] - nanos), last_turn(), length
     if not last or last > max(turn, 0) then
@@ -112,6 +122,10 @@ if steps[SLIDING] then
       totals[0], length, rewrite_from = base, kept, kept + 1
       expired = search(1, function(index) return turn_at(index) + min(old_period, period) > 0 end) - 1
       was_converted = expired < kept and old_period ~= period
+      if lag > 0 and operation == 'unblock' then
+        rewind(lag)
+        lag, is_changed = 0, true
+      end
     end
 
     for reply = replied + 1, replied + request.times do
@@ -121,6 +135,7 @@ if steps[SLIDING] then
         if turn > 0 then
           verdict, wait, goes = judge(request, quota, turn, lag, cost <= count and 0, used() + cost <= MAX_OWED)
           is_changed = is_changed or (verdict == NOT_YET and was_converted)
+          shortfall = (last_turn() or 0) > 0 and MAX_OWED or used() + cost - count
         end
         if goes and operation == 'take' then
           is_changed, turn_seconds, turn_nanos = charge(cost, turn), time_after(seconds, nanos, turn)

@@ -4,7 +4,7 @@
 -- says until when it matters. A log is too long for one, and has a list beside it. A month and
 -- a bar are always entries, since the first release would write over a counter that it cannot read.
 
-local BAR = 8
+local BAR, LOCKOUT_CAUSE = 8, 9
 
 local function make_more()
   local ENTRY, more = '<BddBc0', {}
@@ -49,6 +49,7 @@ local function make_more()
     elseif value and #value == 57 and value:byte() <= 3 then
       local code, seconds, nanos, whole, part, tokens, size, warmth = unpack_struct('<Bddddddd', value)
       local is_sound = tokens >= 1 and size >= 1
+      warmth = code == WARM_UP and warmth or 0
       return code, is_sound and from_now(seconds, nanos) + time_to_drain(whole, part, tokens, size) + warmth > 0
     end
   end
@@ -102,9 +103,9 @@ local function make_more()
     return write(more_key, entries, others, longest)
   end
 
-  function more.put_bar(more_key, entries, record, matters_for)
-    local _, others, longest = read(entries, BAR)
-    return write(more_key, entries, with_entry(others, longest, BAR, matters_for > 0 and record, matters_for))
+  function more.put_entry(more_key, entries, code, record, matters_for)
+    local _, others, longest = read(entries, code)
+    return write(more_key, entries, with_entry(others, longest, code, matters_for > 0 and record, matters_for))
   end
 
   -- It leaves the bar.
