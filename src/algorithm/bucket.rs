@@ -4,13 +4,13 @@
 use super::{
     budget::Standing,
     ledger::{Ledger, Mark},
-    meter::{Meter, Origin},
+    meter::Meter,
 };
 use crate::quota::Pace;
 
 pub(super) struct Bucket {
     meter: Meter,
-    origin: Origin,
+    converted: bool,
     burst: u64,
     queue: Option<u64>,
 }
@@ -24,13 +24,13 @@ impl Bucket {
         queue: Option<u64>,
         now: u64,
     ) -> Self {
-        let (meter, origin) = Meter::resume(stored, pace, pace.parts(burst), now);
-        Self { meter, origin, burst, queue }
+        let (meter, converted) = Meter::resume(stored, pace, pace.parts(burst), now);
+        Self { meter, converted, burst, queue }
     }
 
     #[inline(always)]
     pub(super) fn to_store(&self) -> Meter {
-        self.meter.suspend(self.origin, self.capacity())
+        self.meter.to_store(self.capacity())
     }
 
     #[inline(always)]
@@ -52,7 +52,7 @@ impl Ledger for Bucket {
 
     #[inline(always)]
     fn was_converted(&self) -> bool {
-        self.origin == Origin::Converted
+        self.converted
     }
 
     #[inline(always)]
@@ -91,7 +91,7 @@ impl Ledger for Bucket {
     }
 
     fn adopt(&mut self, standing: &Standing) {
-        self.meter.overrun = 0;
+        (self.meter.overrun, self.meter.excess) = (0, None);
         let (pace, used) = (self.meter.pace, self.burst - standing.remaining);
         let least = pace.parts(used.saturating_sub(1));
         self.meter.owed = match standing.remaining {

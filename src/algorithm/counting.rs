@@ -42,22 +42,14 @@ impl Step {
                 let mut ledger = Bucket::open(state.meter(quota), pace, burst, queue, steady);
                 if self.run_on(&mut ledger, outcome, shortfall, quota, steady) {
                     let meter = ledger.to_store();
-                    state.save(
-                        Packed::meter(shape.filter(|_| meter.pace == pace), &meter),
-                        || Record::Bucket(meter),
-                        now,
-                    );
+                    state.save(Packed::meter(shape, &meter), || Record::Bucket(meter), now);
                 }
             }
             Algorithm::PayLater => {
                 let mut ledger = PayLater::open(state.meter(quota), pace, steady);
                 if self.run_on(&mut ledger, outcome, shortfall, quota, steady) {
                     let meter = ledger.to_store();
-                    state.save(
-                        Packed::meter(shape.filter(|_| meter.pace == pace), &meter),
-                        || Record::PayLater(meter),
-                        now,
-                    );
+                    state.save(Packed::meter(shape, &meter), || Record::PayLater(meter), now);
                 }
             }
             Algorithm::Fixed | Algorithm::Calendar { .. } | Algorithm::Month(_) => {
@@ -74,7 +66,7 @@ impl Step {
             Algorithm::WarmUp { period } => {
                 let mut ledger = WarmUp::open(state.warming(), pace, period, steady);
                 if self.run_on(&mut ledger, outcome, shortfall, quota, steady) {
-                    state.save(None, || Record::WarmUp(ledger.to_store()), now);
+                    state.save(None, || Record::WarmUp(ledger.warming), now);
                 }
             }
             // A log is too long to copy, so it is changed where it is.

@@ -5,7 +5,7 @@ use super::{
     bar::Bar,
     ledger::MAX_OWED,
     log::{Grant, Log},
-    meter::Meter,
+    meter::{Excess, Meter},
     record::Record,
     state::State,
     warm_up::Warming,
@@ -20,6 +20,8 @@ const WINDOW: u64 = 4;
 const LOG: u64 = 5;
 const MONTH: u64 = 6;
 const BAR: u64 = 7;
+/// Four words that belong to the meter before them.
+const EXCESS: u64 = 8;
 const NO_OFFSET: u64 = u64::MAX;
 
 /// Of any count but a log.
@@ -39,8 +41,12 @@ impl State {
         let words: Vec<u64> = words.iter().copied().map(u64::from_le_bytes).collect();
         let (mut rest, mut records) = (&words[..], Vec::<Record>::new());
         while let Some(&tag) = rest.first() {
-            let (count, later) =
-                rest.split_at_checked(if tag == LOG { rest.len() } else { WORDS })?;
+            let length = match rest.get(WORDS) {
+                _ if tag == LOG => rest.len(),
+                Some(&EXCESS) => WORDS + 4,
+                _ => WORDS,
+            };
+            let (count, later) = rest.split_at_checked(length)?;
             let record = read(count)?;
             if records.iter().any(|earlier| earlier.family() == record.family()) {
                 return None;
@@ -55,7 +61,9 @@ impl State {
 fn write(record: &Record) -> Vec<u64> {
     let meter = |tag: u64, meter: &Meter, warmth: u64| {
         let (low, high) = (meter.owed as u64, (meter.owed >> 64) as u64);
-        vec![tag, meter.at, low, high, meter.pace.tokens, meter.pace.nanos, warmth]
+        let excess = meter.excess.map(|it| [EXCESS, it.pace.tokens, it.pace.nanos, it.until.get()]);
+        let words = [tag, meter.at, low, high, meter.pace.tokens, meter.pace.nanos, warmth];
+        words.into_iter().chain(excess.into_iter().flatten()).collect()
     };
     match record {
         Record::Bucket(debt) => meter(BUCKET, debt, debt.overrun),
@@ -98,9 +106,18 @@ fn read(words: &[u64]) -> Option<Record> {
             tokens @ 1..=Quota::MAX_COUNT,
             nanos @ 1..=MAX_NANOS,
             warmth,
+            ref excess @ ..,
         ] => {
+            let excess = match *excess {
+                [] => None,
+                [EXCESS, tokens @ 1..=Quota::MAX_COUNT, nanos @ 1..=MAX_NANOS, until] => {
+                    Some(Excess { pace: Pace::new(tokens, nanos), until: until.try_into().ok()? })
+                }
+                _ => return None,
+            };
             let (owed, pace) = (u128::from(high) << 64 | u128::from(low), Pace::new(tokens, nanos));
-            let meter = (owed <= pace.parts(MAX_OWED)).then_some(Meter::new(at, owed, pace))?;
+            let meter = (owed <= pace.parts(MAX_OWED))
+                .then_some(Meter { excess, ..Meter::new(at, owed, pace) })?;
             let overrun = warmth.min(MAX_OWED);
             match tag {
                 BUCKET => Record::Bucket(Meter { overrun, ..meter }),

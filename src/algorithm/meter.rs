@@ -5,6 +5,8 @@
 //! the debt is a whole number of parts (see [`Pace`]). At 3 a second a token is 10⁹ parts and a
 //! nanosecond drains 3, so after 1,000 seconds exactly 3,000 tokens have drained.
 
+use std::num::NonZeroU64;
+
 use super::ledger::{MAX_OWED, Mark};
 use crate::quota::{MAX_NANOS, Pace};
 
@@ -16,65 +18,66 @@ pub(super) struct Meter {
     pub(super) pace: Pace,
     /// So many of the tokens that are owed were charged after the last turn, and are nobody's wait.
     pub(super) overrun: u64,
+    pub(super) excess: Option<Excess>,
 }
 
-/// How a meter came by its pace.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Origin {
-    Unchanged,
-    Converted,
-    /// It owes more than the new quota holds, and that much still drains at this faster pace. The step
-    /// sees it as the fewer tokens that take as long. It is stored as it was, so that going back to the
-    /// larger quota gains nothing.
-    Draining(Pace),
+/// What a smaller quota does not hold goes on draining at the `pace` that it was used under. The meter
+/// owes the fewer tokens that take as long, and this brings the rest back if the quota changes again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Excess {
+    pub(super) pace: Pace,
+    pub(super) until: NonZeroU64,
 }
 
 impl Meter {
     #[inline(always)]
     pub(super) fn new(at: u64, owed: u128, pace: Pace) -> Self {
-        Self { at, owed, pace, overrun: 0 }
+        Self { at, owed, pace, overrun: 0, excess: None }
     }
 
-    /// `stored` as it stands at `now` or at its own later time, under a quota that lets `free` parts
-    /// be owed without a wait.
+    /// `stored` as it stands at `now` or at its own later time, and whether it had to be converted to
+    /// `pace`. The quota lets `free` parts be owed without a wait.
     #[inline(always)]
-    pub(super) fn resume(stored: Option<Self>, pace: Pace, free: u128, now: u64) -> (Self, Origin) {
-        let Some(stored) = stored else { return (Self::new(now, 0, pace), Origin::Unchanged) };
+    pub(super) fn resume(stored: Option<Self>, pace: Pace, free: u128, now: u64) -> (Self, bool) {
+        let Some(stored) = stored else { return (Self::new(now, 0, pace), false) };
         let at = now.max(stored.at);
-        let stored = Self { at, owed: stored.owed_at(at), ..stored };
-        if stored.pace == pace || stored.owed == 0 {
-            return (Self { pace, ..stored }, Origin::Unchanged);
+        let (owed, excess) = (stored.owed_at(at), stored.excess.filter(|it| it.until.get() > at));
+        match (Self { at, owed, excess, ..stored }) {
+            Self { owed: 0, .. } => (Self::new(at, 0, pace), false),
+            same if same.pace == pace => (same, false),
+            other => (other.converted(pace, free), true),
         }
-        stored.converted(pace, free)
     }
 
     #[cold]
-    fn converted(self, pace: Pace, free: u128) -> (Self, Origin) {
-        // The same number of tokens in parts of another size, rounded up.
-        let (from, to) = (u128::from(self.pace.nanos), u128::from(pace.nanos));
-        let owed = self.owed / from * to + (self.owed % from * to).div_ceil(from);
-        match self.in_same_time(pace, whole_tokens(pace, free)) {
-            Some(fewer) if fewer.owed < owed => (fewer, Origin::Draining(self.pace)),
-            _ => (Self::new(self.at, owed, pace), Origin::Converted),
+    fn converted(self, pace: Pace, free: u128) -> Self {
+        let used = self.excess.map_or(self, |excess| {
+            let time = excess.until.get() - self.at;
+            let fitting = convert(
+                self.owed.saturating_sub(self.pace.drained_in(time)),
+                self.pace,
+                excess.pace,
+            );
+            let owed = fitting
+                .saturating_add(excess.pace.drained_in(time))
+                .min(excess.pace.parts(MAX_OWED));
+            Self::new(self.at, owed, excess.pace)
+        });
+        let whole = Self::new(self.at, convert(used.owed, used.pace, pace), pace);
+        let fitting = pace.whole_tokens(free.min(pace.parts(MAX_OWED)));
+        let time = used.time_until(used.pace.parts(fitting));
+        let owed = pace.parts(fitting) + pace.drained_in(time);
+        if !(1..=MAX_NANOS).contains(&time) || owed >= whole.owed {
+            return whole;
         }
+        let excess = NonZeroU64::new(self.at.saturating_add(time))
+            .map(|until| Excess { pace: used.pace, until });
+        Self { owed, excess, ..whole }
     }
 
-    /// The meter of `pace` that takes as long to drain to `tokens`, if this one owes more than those.
-    fn in_same_time(&self, pace: Pace, tokens: u64) -> Option<Self> {
-        let time = Some(self.time_until(self.pace.parts(tokens)))
-            .filter(|it| (1..=MAX_NANOS).contains(it))?;
-        let owed = pace.parts(tokens) + pace.drained_in(time);
-        (owed < pace.parts(MAX_OWED)).then_some(Self::new(self.at, owed, pace))
-    }
-
-    /// What is to be stored.
+    /// Without a mark that no longer matters, so that it can be packed.
     #[inline(always)]
-    pub(super) fn suspend(self, origin: Origin, free: u128) -> Self {
-        if let Origin::Draining(pace) = origin
-            && let Some(meter) = self.in_same_time(pace, whole_tokens(self.pace, free))
-        {
-            return meter;
-        }
+    pub(super) fn to_store(self, free: u128) -> Self {
         Self { overrun: if self.owed > free { self.overrun } else { 0 }, ..self }
     }
 
@@ -149,6 +152,8 @@ impl Meter {
     }
 }
 
-fn whole_tokens(pace: Pace, parts: u128) -> u64 {
-    pace.whole_tokens(parts.min(pace.parts(MAX_OWED)))
+/// The same number of tokens in parts of another size, rounded up.
+fn convert(owed: u128, from: Pace, to: Pace) -> u128 {
+    let (from, to) = (u128::from(from.nanos), u128::from(to.nanos));
+    owed / from * to + (owed % from * to).div_ceil(from)
 }

@@ -4,25 +4,25 @@
 use super::{
     budget::Standing,
     ledger::{Ledger, Mark},
-    meter::{Meter, Origin},
+    meter::Meter,
 };
 use crate::quota::{Pace, SECOND};
 
 pub(super) struct PayLater {
     meter: Meter,
-    origin: Origin,
+    converted: bool,
 }
 
 impl PayLater {
     #[inline(always)]
     pub(super) fn open(stored: Option<Meter>, pace: Pace, now: u64) -> Self {
-        let (meter, origin) = Meter::resume(stored, pace, pace.drained_in(SECOND), now);
-        Self { meter, origin }
+        let (meter, converted) = Meter::resume(stored, pace, pace.drained_in(SECOND), now);
+        Self { meter, converted }
     }
 
     #[inline(always)]
     pub(super) fn to_store(&self) -> Meter {
-        self.meter.suspend(self.origin, self.savings())
+        self.meter.to_store(self.savings())
     }
 
     #[inline(always)]
@@ -39,7 +39,7 @@ impl Ledger for PayLater {
 
     #[inline(always)]
     fn was_converted(&self) -> bool {
-        self.origin == Origin::Converted
+        self.converted
     }
 
     #[inline(always)]
@@ -71,7 +71,7 @@ impl Ledger for PayLater {
     }
 
     fn adopt(&mut self, standing: &Standing) {
-        self.meter.overrun = 0;
+        (self.meter.overrun, self.meter.excess) = (0, None);
         let pace = self.meter.pace;
         self.meter.owed = match standing.remaining {
             0 => self.savings() + pace.drained_in(standing.retry_after),

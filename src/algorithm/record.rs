@@ -76,7 +76,8 @@ impl Record {
 impl Packed {
     #[inline(always)]
     pub(super) fn meter(shape: Option<Shape>, meter: &Meter) -> Option<Self> {
-        let amount = meter.owed.try_into().ok().filter(|_| meter.overrun == 0)?;
+        let amount =
+            meter.owed.try_into().ok().filter(|_| meter.overrun == 0 && meter.excess.is_none())?;
         Some(Self { shape: shape?, time: meter.at, amount })
     }
 

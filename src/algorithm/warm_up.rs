@@ -11,7 +11,7 @@
 use super::{
     budget::Standing,
     ledger::{Ledger, Mark},
-    meter::{Meter, Origin},
+    meter::Meter,
 };
 use crate::quota::Pace;
 
@@ -53,20 +53,16 @@ fn unpaid(warmth: u64, period: u64) -> u64 {
 
 pub(super) struct WarmUp {
     pub(super) warming: Warming,
-    origin: Origin,
+    converted: bool,
     period: u64,
 }
 
 impl WarmUp {
     #[inline(always)]
     pub(super) fn open(stored: Option<Warming>, pace: Pace, period: u64, now: u64) -> Self {
-        let (meter, origin) = Meter::resume(stored.map(|old| old.meter), pace, 0, now);
+        let (meter, converted) = Meter::resume(stored.map(|old| old.meter), pace, 0, now);
         let warmth = stored.map_or(0, |old| old.warmth_at(meter.at).min(period));
-        Self { warming: Warming { meter, warmth }, origin, period }
-    }
-
-    pub(super) fn to_store(&self) -> Warming {
-        Warming { meter: self.warming.meter.suspend(self.origin, 0), ..self.warming }
+        Self { warming: Warming { meter, warmth }, converted, period }
     }
 }
 
@@ -78,7 +74,7 @@ impl Ledger for WarmUp {
 
     #[inline(always)]
     fn was_converted(&self) -> bool {
-        self.origin == Origin::Converted
+        self.converted
     }
 
     #[inline(always)]

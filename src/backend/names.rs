@@ -66,7 +66,9 @@ impl Namesakes {
 impl Registration {
     /// The limiter's quota is now `quota`.
     pub(crate) fn declare(&self, quota: Quota) {
-        lock(&self.registry.0).get_mut(&self.name).map(|all| all.declare(self.number, quota));
+        if let Some(namesakes) = lock(&self.registry.0).get_mut(&self.name) {
+            namesakes.declare(self.number, quota);
+        }
     }
 
     #[inline]

@@ -5,7 +5,7 @@ use std::{pin::pin, sync::Arc, time::Duration};
 
 use tokio::{
     runtime::Handle,
-    sync::watch,
+    sync::{OwnedSemaphorePermit, Semaphore},
     time::{Instant, sleep_until, timeout},
 };
 
@@ -32,6 +32,9 @@ const STALE_AFTER: Duration = Duration::from_millis(800);
 /// The reading stops after half a minute with no request.
 const MOST_IDLE_READS: u32 = 75;
 
+/// More than there are requests, which a semaphore lets go in the order that they came.
+const ALL_PERMITS: u32 = 1 << 28;
+
 /// Times are real ones, whatever the backend's clock.
 #[derive(Default)]
 pub(in crate::limiter) struct Reads {
@@ -39,8 +42,8 @@ pub(in crate::limiter) struct Reads {
     /// When the store was asked for what the snapshot holds.
     asked_at: AtomicU64,
     is_wanted: AtomicBool,
-    /// When the latest reader started. The channel closes when its first read is over.
-    reader: Mutex<Option<(u64, watch::Receiver<()>)>>,
+    /// When the latest reader started. It holds all the permits until its first read is over.
+    reader: Mutex<Option<(u64, Arc<Semaphore>)>>,
 }
 
 impl Reads {
@@ -75,21 +78,23 @@ pub(in crate::limiter) async fn refresh_for<L: Guarded>(
     // Longer than any read takes, unless the runtime that it is on stands still.
     let (now, longest) = (own.now(), limiter.breaker().deadline.saturating_mul(5));
     let mut ends = None;
-    let mut first_read = {
+    let first_read = {
         let mut reader = lock(&own.reader);
         reader.take_if(|(since, it)| {
-            it.has_changed().is_err() || now.saturating_sub(*since) > nanos(longest)
+            it.available_permits() > 0 || now.saturating_sub(*since) > nanos(longest)
         });
-        reader
-            .get_or_insert_with(|| (now, ends.insert(watch::Sender::new(())).subscribe()))
-            .1
-            .clone()
+        let start = || {
+            let gate = Arc::new(Semaphore::new(ALL_PERMITS as usize));
+            ends = Arc::clone(&gate).try_acquire_many_owned(ALL_PERMITS).ok();
+            (now, gate)
+        };
+        Arc::clone(&reader.get_or_insert_with(start).1)
     };
     ends.map(|ends| {
         Background::start(Box::pin(keep_reading(Arc::clone(limiter), reads, now, ends)))
     });
-    if first_read.has_changed().is_ok() {
-        let _ = Box::pin(timeout(longest, first_read.changed())).await;
+    if first_read.available_permits() == 0 {
+        let _ = Box::pin(timeout(longest, first_read.acquire())).await;
     }
 }
 
@@ -98,7 +103,7 @@ async fn keep_reading<L: Guarded>(
     limiter: Arc<L>,
     reads: fn(&L) -> Option<&Reads>,
     since: u64,
-    ends: watch::Sender<()>,
+    ends: OwnedSemaphorePermit,
 ) -> Result<(), Error> {
     let (mut asked_at, mut idle_reads) = (Instant::now(), 0);
     let is_read = guard(&limiter, None, pin!(limiter.refresh())).await.is_some();

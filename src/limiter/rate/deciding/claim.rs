@@ -173,7 +173,8 @@ impl<'a> Claim<'a> {
     /// For an outcome that has just come.
     #[inline(always)]
     pub(super) fn take_answer(&mut self, was_charged: bool) -> Answer {
-        if let Some(behind_line) = self.behind_line.take() {
+        let is_counted = self.outcome.answered_by != AnsweredBy::Nobody;
+        if let Some(behind_line) = self.behind_line.take().filter(|_| is_counted) {
             self.outcome.put_behind(behind_line);
         }
         let answer = match self.outcome.verdict {

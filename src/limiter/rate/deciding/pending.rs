@@ -65,15 +65,7 @@ impl<'a> PendingRequest<'a> {
                     let _ = Background::all_finished(self.cancel(|_| true)).await;
                     break Err(refusal);
                 }
-                Next::Ask { so_far } => {
-                    let answer = ask_backends(&mut self.claims, so_far).await;
-                    if answer != Answer::Go {
-                        let _ =
-                            Background::all_finished(self.cancel(|stage| stage == Stage::Charged))
-                                .await;
-                    }
-                    conclude(&mut self.claims, answer)
-                }
+                Next::Ask { so_far } => self.ask(so_far).await,
                 // Boxed, so that the future of a request that does not wait stays small.
                 Next::Wait { claim } => Box::pin(self.wait(claim)).await,
             };
@@ -121,6 +113,23 @@ impl<'a> PendingRequest<'a> {
         self.next = Next::Refuse { claim: index };
     }
 
+    async fn ask(&mut self, so_far: Answer) -> Next {
+        let now = |claims: &[Claim<'_>]| claims[0].core.counts.clock.steady_nanos();
+        let asked_at = now(&self.claims);
+        let answer = ask_backends(&mut self.claims, so_far).await;
+        // The answers may have lain there unpolled.
+        if answer == Answer::Go
+            && now(&self.claims).saturating_sub(asked_at) > SECOND
+            && Box::pin(self.give_up_blocked(true)).await
+        {
+            return self.decide_anew();
+        }
+        if answer != Answer::Go {
+            let _ = Background::all_finished(self.cancel(|stage| stage == Stage::Charged)).await;
+        }
+        conclude(&mut self.claims, answer)
+    }
+
     async fn wait(&mut self, index: usize) -> Next {
         let (claim, Some((mut place, since))) =
             (&mut self.claims[index], self.place.take().map(|it| *it))
@@ -134,20 +143,39 @@ impl<'a> PendingRequest<'a> {
         let waited = claim.core.counts.clock.steady_nanos().saturating_sub(since);
         let is_overdue = waited.saturating_sub(claim.outcome.verdict.wait()) > SECOND;
         self.waited = self.waited.saturating_add(waited);
-        for (at, claim) in self.claims.iter_mut().enumerate() {
-            if claim.stage == Stage::Booked {
-                // An earlier turn has been kept through this wait.
-                claim.outcome.budget = claim
-                    .outcome
-                    .budget
-                    .map(|it| it.later_by(if at == index { 0 } else { waited }));
-                if is_blocked(claim, is_overdue || (at != index && self.waited > SECOND)).await {
-                    claim.cancel();
-                }
+        for (_, other) in self.claims.iter_mut().enumerate().filter(|(at, _)| *at != index) {
+            other.outcome.budget = other.outcome.budget.map(|budget| budget.later_by(waited));
+        }
+        let has_old_turn = self.claims.iter().filter(|it| it.stage == Stage::Booked).count() > 1
+            && self.waited > SECOND;
+        self.give_up_blocked(is_overdue || has_old_turn).await;
+        self.decide_anew()
+    }
+
+    /// A charge is no good once its key is blocked. Only those that `are_old` are worth a call to find
+    /// out. Says whether any was.
+    async fn give_up_blocked(&mut self, are_old: bool) -> bool {
+        let (step, mut is_any) = (Step::plain(Op::Peek, 0, Wants::Verdict), false);
+        for claim in self.claims.iter_mut().filter(|it| it.payment().is_some()) {
+            let (counts, mut outcome) = (&claim.core.counts, Outcome::PASSED);
+            if counts.answer_now(&claim.subject, step, &mut None, &mut outcome).is_none() && are_old
+            {
+                outcome = counts.ask(&claim.subject, step, u64::MAX).await;
             }
-            if claim.stage == Stage::Asked {
-                (claim.stage, claim.outcome) = (Stage::Unasked, Outcome::PASSED);
+            // A reservation may have been booked past it.
+            if outcome.barred.blocked_for > 0
+                && (claim.sleeps || claim.outcome.barred.blocked_for == 0)
+            {
+                claim.cancel();
+                is_any = true;
             }
+        }
+        is_any
+    }
+
+    fn decide_anew(&mut self) -> Next {
+        for claim in self.claims.iter_mut().filter(|it| it.stage == Stage::Asked) {
+            (claim.stage, claim.outcome) = (Stage::Unasked, Outcome::PASSED);
         }
         decide(&mut self.claims)
     }
@@ -159,16 +187,6 @@ impl Drop for PendingRequest<'_> {
             self.cancel(|_| true);
         }
     }
-}
-
-/// A turn is no good once its key is blocked. Only one that `is_old` is worth a call to find out.
-async fn is_blocked(claim: &Claim<'_>, is_old: bool) -> bool {
-    let (counts, step, mut outcome) =
-        (&claim.core.counts, Step::plain(Op::Peek, 0, Wants::Verdict), Outcome::PASSED);
-    if counts.answer_now(&claim.subject, step, &mut None, &mut outcome).is_none() && is_old {
-        outcome = counts.ask(&claim.subject, step, u64::MAX).await;
-    }
-    outcome.barred.blocked_for > 0
 }
 
 /// Asks group after group, until one refuses. They are charged while the `answer` is still to go.

@@ -6,7 +6,7 @@
 //! holds only a place, and turns are booked as they come near. How long a newcomer would wait is read
 //! off a [`Forecast`].
 
-use std::mem;
+use std::{mem, time::Duration};
 
 use tokio::sync::oneshot;
 
@@ -19,7 +19,7 @@ use crate::{
     clock::Now,
     error::Error,
     limiter::rate::counting::{Counts, Subject},
-    quota::SECOND,
+    quota::{Quota, SECOND},
 };
 
 /// A forecast is made anew once it may be off by one part in so many. That keeps the work for each
@@ -94,7 +94,7 @@ impl Line {
         self.drift += u128::from(left.cost);
     }
 
-    /// What `step` gives behind the waiters. `None` if all are booked, so that the count itself can tell.
+    /// What `step` gives behind the waiters. `None` if the count itself can tell.
     pub(super) fn foresee(
         &mut self,
         counts: &Counts,
@@ -102,7 +102,9 @@ impl Line {
         step: Step,
         now: Now,
     ) -> Option<Outcome> {
-        self.queue.unbooked().next()?;
+        if self.queue.unbooked().next().is_none() {
+            return self.behind_last_turn(&counts.quota_of(subject), step, now.steady);
+        }
         if self.forecast.is_none()
             || self.drift * FORECAST_ERROR >= self.queue.cost
             || step.cost > self.reach
@@ -114,6 +116,17 @@ impl Line {
             self.forecast.as_mut()?.run(step, &counts.quota_of(subject), now, blocked_for);
         self.reach -= step.charged(outcome.verdict);
         Some(outcome)
+    }
+
+    /// The count knows of every waiter, but might let a larger plan go before them.
+    fn behind_last_turn(&self, quota: &Quota, step: Step, now: u64) -> Option<Outcome> {
+        let last =
+            self.queue.first().and(self.queue.turns.all().back()).filter(|last| last.at > now)?;
+        let shares_count =
+            step.cost > 0 && last.quota.algorithm.family() == quota.algorithm.family();
+        let verdict =
+            if last.at - now <= step.patience.under(quota) { Verdict::Go } else { Verdict::NotYet };
+        shares_count.then(|| Outcome::bare(verdict(Duration::from_nanos(last.at - now))))
     }
 
     /// Gives those who cannot wait for their turns.
@@ -315,6 +328,8 @@ impl Line {
                         then.steady.saturating_add(wait),
                         outcome.budget.map(|it| it.later_by(wait)),
                     );
+                    // Replies take different times, which must not change the order.
+                    let at = at.max(self.queue.turns.all().back().map_or(0, |last| last.at));
                     let stands = outcome.receipt.is_none();
                     self.queue.add_turn(Turn {
                         at,
@@ -353,8 +368,11 @@ impl Line {
         }
         let until = then.steady.saturating_add(outcome.barred.blocked_for);
         if outcome.barred.blocked_for == 0 {
-            self.forecast.take_if(|_| self.blocked_until > until);
-            self.blocked_until = self.blocked_until.min(until);
+            if self.blocked_until > until {
+                (self.blocked_until, self.forecast) = (until, None);
+                // They were booked past the block for a reservation's sake.
+                self.void_turns(|_| true);
+            }
             return;
         }
         if until.abs_diff(mem::replace(&mut self.blocked_until, until)) > SAME_BLOCK {

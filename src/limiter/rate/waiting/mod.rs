@@ -63,7 +63,9 @@ impl Lines {
             let (given, since) = (subject.given.map(Box::new), now.steady);
             let mut waiter = Waiter { cost, given, patience, since, expected: since, waker: None };
             let wait = match line.foresee(&self.counts, subject, waiter.booking(since), now) {
-                Some(Outcome { verdict: Verdict::Go(wait), .. }) => nanos(wait),
+                Some(Outcome { verdict: Verdict::Go(wait), .. }) => {
+                    nanos(wait).max(offer.verdict.wait())
+                }
                 Some(refusal) => return Err(Some(refusal.verdict)),
                 None => offer.verdict.wait(),
             };

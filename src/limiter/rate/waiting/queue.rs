@@ -108,9 +108,9 @@ impl Queue {
     pub(super) fn grant(&mut self, now: u64) {
         while let Some((ticket, &Waiter { cost, since, .. })) = self.first() {
             let turn = match self.turns.take_due(cost, now) {
-                Due::Enough(turn) => turn,
-                Due::NotYet => return,
-                Due::Lapsed => return self.share_anew(),
+                (Due::Enough, turn) => turn,
+                (Due::NotYet, _) => return,
+                (Due::Lapsed, _) => return self.share_anew(),
             };
             let (at, outcome) = turn.map_or((now, Outcome::PASSED), |turn| (turn.at, turn.outcome));
             let verdict = Verdict::Go(Duration::from_nanos(at.saturating_sub(since)));

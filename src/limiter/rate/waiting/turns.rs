@@ -21,8 +21,7 @@ pub(super) struct Turns(VecDeque<Turn>);
 
 /// What the turns that have come can do for the first waiter.
 pub(super) enum Due {
-    /// With the last of those that it has used up.
-    Enough(Option<Turn>),
+    Enough,
     NotYet,
     /// They were too few and would not keep, so they are gone.
     Lapsed,
@@ -45,7 +44,8 @@ impl Turns {
         self.0.partition_point(|turn| turn.at <= time)
     }
 
-    pub(super) fn take_due(&mut self, cost: u64, now: u64) -> Due {
+    /// Takes off those that have come, unless they are too few yet. Gives the last of them too.
+    pub(super) fn take_due(&mut self, cost: u64, now: u64) -> (Due, Option<Turn>) {
         let (mut count, mut sum) = (0, 0);
         while sum < cost
             && let Some(turn) = self.0.get(count).filter(|turn| turn.at <= now)
@@ -53,19 +53,16 @@ impl Turns {
             (count, sum) = (count + 1, sum + turn.cost);
         }
         if sum < cost && (count == 0 || self.0[0].quota.lets_turns_add_up(cost)) {
-            return Due::NotYet;
+            return (Due::NotYet, None);
         }
         let mut last = self.0.drain(..count).next_back();
-        if sum < cost {
-            return Due::Lapsed;
-        }
         if let Some(last) = &mut last {
             if sum > cost {
                 self.0.push_front(Turn { cost: sum - cost, stands: true, ..*last });
             }
             last.outcome.receipt = last.outcome.receipt.map(|it| it.with_earlier(sum - last.cost));
         }
-        Due::Enough(last)
+        (if sum < cost { Due::Lapsed } else { Due::Enough }, last)
     }
 
     /// Takes off the latest turns while `is_due`, and gives them the latest first.

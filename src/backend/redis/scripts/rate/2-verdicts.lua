@@ -20,6 +20,9 @@ local replies, PASSED, STANDS = {}, is_packed and '0' or 0, '\3'
 -- What the last request that could not go at once lacked: time for a meter, and otherwise tokens.
 local shortfall
 
+-- A meter's entry in `:more` while it owes more than a smaller quota holds, which its step may change.
+local excess
+
 -- The verdict on a cost that cannot go at once, its wait as the caller sees it, and whether it is
 -- one to charge. `least_wait` is false if the cost never fits.
 local function judge(request, quota, wait, lag, least_wait, has_room_to_wait)

@@ -32,20 +32,40 @@ local function make_debts()
   end
 
   -- The same debt in parts of another size, rounded up.
-  function debts.convert(whole, part, old_size, size)
+  local function resize(whole, part, old_size, size)
     local scaled, rest = multiply_divide(part, size, old_size)
     return add(whole, scaled, 0, min(rest, 1), size)
   end
 
-  -- The debt at the second pace that takes as long to drain to `free` tokens, if this one is more.
-  function debts.in_same_time(whole, part, free, tokens, size, other_tokens, other_size)
-    local time = exceeds(whole, part, free, 0) and time_to_drain(whole - free, part, tokens, size)
-    if time and time <= MAX_NANOS then
-      whole, part = multiply_divide(time, other_tokens, other_size)
-      return whole + free < MAX_OWED and whole + free, part
+  -- When it ends, the pace that it drains at, and that of the meter which it belongs to.
+  local EXCESS = '<dddddd'
+
+  -- The debt at the key's time under `quota`, which lets `free` tokens be owed. It renews `excess`.
+  function debts.convert(quota, whole, part, old_tokens, old_size, free, seconds, nanos)
+    if excess and #excess == 48 then
+      local ends_seconds, ends_nanos, used_tokens, used_size, tokens, size = unpack_struct(EXCESS, excess)
+      local time = (ends_seconds - seconds) * SECOND + (ends_nanos - nanos)
+      if time > 0 and tokens == old_tokens and size == old_size then
+        whole, part = drain({ tokens = tokens, per_token = size }, whole, part, time)
+        whole, part = resize(whole, part, size, used_size)
+        local more_whole, more_part = multiply_divide(time, used_tokens, used_size)
+        whole, part = add(whole, part, more_whole, more_part, used_size)
+        old_tokens, old_size = used_tokens, used_size
+      end
     end
+    excess = false
+    local time = exceeds(whole, part, free, 0) and time_to_drain(whole - free, part, old_tokens, old_size)
+    whole, part = resize(whole, part, old_size, quota.per_token)
+    if time and time <= MAX_NANOS then
+      local fewer_whole, fewer_part = multiply_divide(time, quota.tokens, quota.per_token)
+      if exceeds(whole, part, fewer_whole + free, fewer_part) then
+        seconds, nanos = time_after(seconds, nanos, time)
+        excess = pack(EXCESS, seconds, nanos, old_tokens, old_size, quota.tokens, quota.per_token)
+        return fewer_whole + free, fewer_part
+      end
+    end
+    return whole, part
   end
-  debts.exceeds = exceeds
 
   function debts.cool(warmth, whole, part, elapsed, tokens, size)
     return max(0, warmth - max(0, elapsed - time_to_drain(whole, part, tokens, size)))

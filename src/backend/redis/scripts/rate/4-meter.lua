@@ -10,8 +10,6 @@ if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
     local code, tokens, size = quota.code, quota.tokens, quota.per_token
     local seconds, nanos, lag, whole, part, warmth = now_seconds, now_nanos, 0, 0, 0, 0
     local is_own, was_converted, is_changed, goes = false, false, false, true
-    -- The faster pace at which it still drains, if it does not fit the quota yet.
-    local draining_tokens, draining_size
 
     -- `unit` is what each token of a request's own cost adds to the debt that it has to wait for.
     local free_whole, free_part, unit = 0, 0, 0
@@ -40,18 +38,11 @@ if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
         if part < 0 then
           whole, part = whole - 1, part + old_size
         end
-        if whole < 0 then
-          whole, part = 0, 0
-        elseif (old_tokens ~= tokens or old_size ~= size) and whole + part > 0 then
-          debts, warmth = debts or make_debts(), code == WARM_UP and warmth or 0
-          local fewer_whole, fewer_part =
-            debts.in_same_time(whole, part, free_whole, old_tokens, old_size, tokens, size)
-          whole, part = debts.convert(whole, part, old_size, size)
-          if fewer_whole and debts.exceeds(whole, part, fewer_whole, fewer_part) then
-            whole, part, draining_tokens, draining_size = fewer_whole, fewer_part, old_tokens, old_size
-          else
-            was_converted = true
-          end
+        if whole < 0 or whole + part == 0 then
+          whole, part, warmth, excess = 0, 0, code == WARM_UP and warmth or 0, false
+        elseif old_tokens ~= tokens or old_size ~= size then
+          debts, warmth, was_converted = debts or make_debts(), code == WARM_UP and warmth or 0, true
+          whole, part = debts.convert(quota, whole, part, old_tokens, old_size, free_whole, seconds, nanos)
         end
         if lag > 0 and operation == 'unblock' then
           seconds, nanos, lag, is_changed = now_seconds, now_nanos, 0, true
@@ -67,12 +58,12 @@ if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
       end
       local verdict, wait, charge = GO, 0, 0
       if operation == 'take' or operation == 'check' then
-        local excess = over_whole + cost * unit
-        if cost > MAX_COUNT or (excess >= 0 and excess + over_part > 0 and cost > 0) then
+        local lacking = over_whole + cost * unit
+        if cost > MAX_COUNT or (lacking >= 0 and lacking + over_part > 0 and cost > 0) then
           local queued, queue = math.max(0, cost * unit - free_whole), quota.queue
           local least_wait = queued <= (queue or 0) and time_to_drain(queued, 0, tokens, size)
           local has_room = whole + cost + (part > 0 and 1 or 0) <= (queue and free_whole + queue or MAX_OWED)
-          local turn = time_to_drain(excess, over_part, tokens, size)
+          local turn = time_to_drain(lacking, over_part, tokens, size)
           verdict, wait, goes = judge(request, quota, turn, lag, least_wait, has_room)
           is_changed, shortfall = is_changed or (verdict == NOT_YET and was_converted), turn
         end
@@ -126,14 +117,7 @@ if steps[BUCKET] or steps[PAY_LATER] or steps[WARM_UP] then
     end
 
     if is_changed then
-      if draining_tokens then
-        local more_whole, more_part =
-          debts.in_same_time(whole, part, free_whole, tokens, size, draining_tokens, draining_size)
-        if more_whole then
-          whole, part, tokens, size = more_whole, more_part, draining_tokens, draining_size
-          warmth = code == WARM_UP and warmth or 0
-        end
-      end
+      excess = is_own and excess
       if code == WARM_UP then
         lag = lag + warmth
       elseif warmth > 0 and (whole < free_whole or (whole == free_whole and part <= free_part)) then

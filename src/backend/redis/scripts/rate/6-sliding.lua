@@ -50,12 +50,12 @@ if steps[SLIDING] then
 
   -- For a cost that can fit.
   local function wait_for(cost, count)
-    local turn, excess = max(0, last_turn() or 0), used() + cost - count
-    if excess <= 0 then
+    local turn, lacking = max(0, last_turn() or 0), used() + cost - count
+    if lacking <= 0 then
       return turn
     end
     local base = total_at(expired)
-    local leaves = search(expired + 1, function(index) return (total_at(index) - base) % WRAP >= excess end)
+    local leaves = search(expired + 1, function(index) return (total_at(index) - base) % WRAP >= lacking end)
     return max(turn, turn_at(leaves) + period)
   end
 

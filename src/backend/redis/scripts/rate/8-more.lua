@@ -4,7 +4,8 @@
 -- says until when it matters. A log is too long for one, and has a list beside it. A month and
 -- a bar are always entries, since the first release would write over a counter that it cannot read.
 
-local BAR, LOCKOUT_CAUSE = 8, 9
+-- The entry of a meter's excess has the meter's code plus `EXCESS_OF`.
+local BAR, LOCKOUT_CAUSE, EXCESS_OF = 8, 9, 9
 
 local function make_more()
   local ENTRY, more = '<BddBc0', {}

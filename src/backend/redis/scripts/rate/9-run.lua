@@ -49,9 +49,12 @@ local function run(request, operation, first_key, counters, replied)
     end
 
     local found, found_key, step = value, key, quota.count > 0 and steps[code] or step_closed
+    local old_excess = false
     if entries then
       found, found_key = more.find(key, value, more_key, entries, code)
+      old_excess = code <= WARM_UP and more.record(entries, EXCESS_OF + code)
     end
+    excess = old_excess
     if is_packed and (entries or request.locks_out or operation == 'block') then
       more = more or make_more()
       with_bar = with_bar or make_bars(more)
@@ -65,6 +68,11 @@ local function run(request, operation, first_key, counters, replied)
       replies[replied] = STANDS
     end
 
+    if excess ~= old_excess and record and is_packed then
+      more = more or make_more()
+      local lasts = excess and more.from_now(unpack_struct('<dd', excess)) or 0
+      entries = more.put_entry(more_key, entries, EXCESS_OF + code, excess, lasts)
+    end
     if record and (not more_key or (is_own and not entries)) then
       put(key, record, matters_for)
     -- What looked like no key may be a sliding window's list.
