@@ -8,6 +8,7 @@ mod concurrency;
 mod eviction;
 mod keys;
 mod levels;
+mod lines;
 mod logs;
 mod most_refused;
 mod quota_text;

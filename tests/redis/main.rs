@@ -5,18 +5,24 @@
 mod blocks;
 mod connecting;
 mod dumps;
+mod each_backend;
 #[path = "../support/envoy.rs"]
 mod envoy;
 mod equality;
+mod estimates;
 mod failover;
 mod failure;
 mod format;
+mod kept_calls;
 mod leases;
+mod lines;
 mod nodes;
 mod outage;
+mod plans;
 mod proxy;
 #[path = "../support/redis_server.rs"]
 mod redis_server;
+mod refunds;
 mod relay;
 mod released;
 mod shards;

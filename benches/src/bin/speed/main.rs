@@ -1,8 +1,10 @@
 //! Times tower-weir and its peers. Arguments pick the groups to run; with none it runs them all.
-//! `overload` includes `overload-wrk`.
+//! `overload` includes `overload-wrk`. `profile WORK SIDE` is for one side of one row of `instructions`.
 
 mod busy_server;
+mod contest;
 mod decisions;
+mod instructions;
 mod layers;
 mod overload;
 mod redis;
@@ -10,14 +12,17 @@ mod redis;
 mod redis_server;
 mod server;
 mod set_ups;
+mod waiting;
 mod wrk;
 
 use std::process::ExitCode;
 
-const GROUPS: [(&str, fn()); 8] = [
+const GROUPS: [(&str, fn()); 10] = [
     ("decisions", decisions::rates),
     ("set-ups", set_ups::run),
     ("layers", layers::run),
+    ("instructions", instructions::run),
+    ("waiting", waiting::run),
     ("pause", decisions::longest),
     ("redis", redis::run),
     ("server", server::run),
@@ -27,6 +32,13 @@ const GROUPS: [(&str, fn()); 8] = [
 
 fn main() -> ExitCode {
     let chosen: Vec<String> = std::env::args().skip(1).collect();
+    match &chosen[..] {
+        [verb, work, side] if verb == "profile" => return instructions::profile(work, side),
+        [verb, work, side] if verb == instructions::ALONE => {
+            return instructions::alone(work, side);
+        }
+        _ => {}
+    }
     if let Some(unknown) = chosen.iter().find(|name| GROUPS.iter().all(|(known, _)| known != name))
     {
         eprintln!("unknown group {unknown:?}; use {:?}", GROUPS.map(|(name, _)| name));

@@ -21,23 +21,34 @@ use tower_weir_benches::{
     table::{Series, Target, interleave, row},
 };
 
-use crate::layers::{added, admitting};
+use crate::{
+    contest::Contest,
+    layers::{admitting, time_added},
+};
 
 const SPIN: Duration = Duration::from_millis(5);
 const PATIENCE: Duration = Duration::from_secs(1);
 const JUDGED: std::ops::Range<Duration> = Duration::from_secs(5)..Duration::from_secs(15);
 
-pub fn run() {
+pub fn contests() -> [Contest; 2] {
     let theirs = || {
         let layer = tower_acc::ConcurrencyLimitLayer::new(tower_acc::Vegas::default());
         admitting((layer_fn(PastAYield), layer))
     };
     let by_tenant = ConcurrencyLayer::adaptive().fair_by(|req| req.header("user-id"));
-    for (note, ours) in [("", ConcurrencyLayer::adaptive()), (", with tenants", by_tenant)] {
-        let work = format!("time added by `ConcurrencyLayer::adaptive`{note}");
-        let ours = admitting((layer_fn(PastAYield), ours));
-        added(&work, ours, "tower-acc", theirs(), Target::OursAtMost(1_000.0));
-    }
+    [("", ConcurrencyLayer::adaptive()), (", with tenants", by_tenant)].map(|(note, ours)| {
+        Contest {
+            work: format!("added by `ConcurrencyLayer::adaptive`{note}"),
+            ours: admitting((layer_fn(PastAYield), ours)),
+            peer: "tower-acc",
+            theirs: theirs(),
+            target: Target::OursAtMost(1_000.0),
+        }
+    })
+}
+
+pub fn run() {
+    contests().into_iter().for_each(time_added);
 
     for (note, has_tenants) in [("", false), (", each a tenant", true)] {
         let [many, fewer] = interleave(
