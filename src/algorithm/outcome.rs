@@ -130,6 +130,15 @@ impl Outcome {
         })
     }
 
+    /// When a turn that is ahead was booked, on the backend's clock.
+    pub(crate) fn booked_at(&self) -> Option<u64> {
+        let (receipt, wait) = (self.receipt?, self.verdict.wait());
+        let marks_turn =
+            !matches!(receipt.family, Family::Bucket | Family::PayLater | Family::WarmUp);
+        let is_ahead = matches!(self.verdict, Verdict::Go(_)) && wait > 0 && !self.barred.is_any();
+        is_ahead.then(|| receipt.mark.at.saturating_sub(if marks_turn { wait } else { 0 }))
+    }
+
     /// What was decided.
     pub fn verdict(&self) -> Verdict {
         self.verdict

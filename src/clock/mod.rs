@@ -44,6 +44,10 @@ impl Clock {
         })
     }
 
+    pub(crate) fn is_manual(&self) -> bool {
+        matches!(self.0, Source::Manual(_))
+    }
+
     /// [`Now::steady`].
     pub(crate) fn steady_nanos(&self) -> u64 {
         self.read().steady

@@ -319,6 +319,9 @@ impl Line {
         then: Now,
     ) {
         for ((ticket, subject, step), outcome) in answers {
+            // A clock that is set by hand may have jumped while the reply was on its way.
+            let booked_at = outcome.booked_at().filter(|_| counts.clock.is_manual());
+            let then = then.back_to(booked_at.unwrap_or(u64::MAX));
             match outcome.verdict {
                 Verdict::Go(_) => {
                     let (wait, cost) = (outcome.verdict.wait(), step.cost);
