@@ -57,7 +57,7 @@ impl Name {
     }
 
     /// Stands for this limiter and `key` together.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn fingerprint(&self, key: &Key) -> Fingerprint {
         self.salt.fingerprint(key)
     }
@@ -66,7 +66,7 @@ impl Name {
 /// Dropping the `Arc` where it is would hand out the label's address. A caller's whole `Result` would
 /// then be kept in memory and copied about, which costs a fifth of a decision.
 impl Drop for Label {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         #[cold]
         #[inline(never)]

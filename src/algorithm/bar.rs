@@ -14,7 +14,7 @@ pub(crate) struct Lockout {
 impl Lockout {
     pub(crate) const NONE: Self = Self { first: 0, longest: 0 };
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_none(self) -> bool {
         self.first == 0
     }
@@ -30,7 +30,7 @@ pub(crate) struct Barred {
 impl Barred {
     pub(crate) const NOT: Self = Self { blocked_for: 0, locked_for: 0 };
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_any(self) -> bool {
         self != Self::NOT
     }

@@ -16,7 +16,7 @@ pub(super) struct Bucket {
 }
 
 impl Bucket {
-    #[inline(always)]
+    #[inline]
     pub(super) fn open(
         stored: Option<Meter>,
         pace: Pace,
@@ -28,34 +28,34 @@ impl Bucket {
         Self { meter, converted, burst, queue }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn to_store(&self) -> Meter {
         self.meter.to_store(self.capacity())
     }
 
-    #[inline(always)]
+    #[inline]
     fn capacity(&self) -> u128 {
         self.meter.pace.parts(self.burst)
     }
 
-    #[inline(always)]
+    #[inline]
     fn owed_with(&self, cost: u64) -> u128 {
         self.meter.owed + self.meter.pace.parts(cost)
     }
 }
 
 impl Ledger for Bucket {
-    #[inline(always)]
+    #[inline]
     fn time(&self) -> u64 {
         self.meter.at
     }
 
-    #[inline(always)]
+    #[inline]
     fn was_converted(&self) -> bool {
         self.converted
     }
 
-    #[inline(always)]
+    #[inline]
     fn least_wait(&self, cost: u64) -> Option<u64> {
         if cost <= self.burst {
             return Some(0);
@@ -64,12 +64,12 @@ impl Ledger for Bucket {
         (queued <= self.queue?).then(|| pace.time_to_drain(pace.parts(queued)))
     }
 
-    #[inline(always)]
+    #[inline]
     fn wait(&self, cost: u64) -> u64 {
         self.meter.pace.time_to_drain(self.owed_with(cost).saturating_sub(self.capacity()))
     }
 
-    #[inline(always)]
+    #[inline]
     fn has_room_to_wait(&self, cost: u64) -> bool {
         match self.queue {
             Some(queue) => self.owed_with(cost) <= self.meter.pace.parts(self.burst + queue),
@@ -77,7 +77,7 @@ impl Ledger for Bucket {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn charge(&mut self, cost: u64, _wait: u64) -> Mark {
         self.meter.add(self.meter.pace.parts(cost))
     }
@@ -101,17 +101,17 @@ impl Ledger for Bucket {
         };
     }
 
-    #[inline(always)]
+    #[inline]
     fn refund(&mut self, cost: u64, kept: u64, mark: &Mark) -> bool {
         self.meter.refund(cost, kept, mark, self.capacity())
     }
 
-    #[inline(always)]
+    #[inline]
     fn remaining(&self) -> u64 {
         self.meter.pace.whole_tokens(self.capacity().saturating_sub(self.meter.owed))
     }
 
-    #[inline(always)]
+    #[inline]
     fn reset_after(&self) -> u64 {
         self.meter.time_until(0)
     }

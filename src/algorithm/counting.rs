@@ -87,7 +87,7 @@ impl Step {
     }
 
     /// Says whether the ledger has to be saved.
-    #[inline(always)]
+    #[inline]
     fn run_on(
         &self,
         ledger: &mut impl Ledger,

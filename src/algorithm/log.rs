@@ -9,6 +9,9 @@ use std::{collections::VecDeque, num::NonZeroU64};
 /// a little too much, and bounds a key's memory whatever the count.
 pub(super) const MAX_GRANTS: usize = 1_000_000;
 
+/// A log of so many grants is quick to copy.
+const COPIED_WHOLE: usize = 1_024;
+
 /// A log is never made coarser than this many grants, which is the room that a new one has.
 const SHORTEST: usize = 4;
 pub(crate) const SHORTEST_LOG_BYTES: usize = SHORTEST * size_of::<Grant>();
@@ -40,14 +43,14 @@ impl Log {
         self.grants.capacity() * size_of::<Grant>()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn total_before(&self, index: usize) -> u64 {
         index.checked_sub(1).map_or(self.base, |previous| self.grants[previous].total)
     }
 
     /// The first index from `start` on at which `reached` holds. It is nearly always close to
     /// `start`, so the stride doubles from there, and the cost does not grow with the log.
-    #[inline(always)]
+    #[inline]
     pub(super) fn search(&self, start: usize, reached: impl Fn(&Grant) -> bool) -> usize {
         let (mut low, mut high, mut stride) = (start, start, 1);
         while self.grants.get(high).is_some_and(|grant| !reached(grant)) {
@@ -61,12 +64,12 @@ impl Log {
     }
 
     /// How many grants at the front are `period` old or older.
-    #[inline(always)]
+    #[inline]
     pub(super) fn expired(&self, period: u64, now: u64) -> usize {
         self.search(0, |grant| grant.turn.saturating_add(period) > now)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn drop_first(&mut self, count: usize) {
         if count > 0 {
             self.base = self.total_before(count);
@@ -77,7 +80,9 @@ impl Log {
     /// A short copy that gives the same turns to the next `tokens` under a quota of `count`. The
     /// grants that it leaves out join later ones.
     pub(super) fn abridged(&self, count: u64, tokens: u64, now: u64) -> Self {
-        let Some(last) = self.grants.back() else { return Self::default() };
+        let Some(last) = self.grants.back().filter(|_| self.grants.len() > COPIED_WHOLE) else {
+            return self.clone();
+        };
         let first_to_free = self.search(0, |grant| last.total.wrapping_sub(grant.total) < count);
         let first = first_to_free.max(self.expired(self.period, now).saturating_sub(1));
         let kept = usize::try_from(tokens).unwrap_or(usize::MAX).saturating_add(1);

@@ -30,14 +30,14 @@ pub(super) struct Excess {
 }
 
 impl Meter {
-    #[inline(always)]
+    #[inline]
     pub(super) fn new(at: u64, owed: u128, pace: Pace) -> Self {
         Self { at, owed, pace, overrun: 0, excess: None }
     }
 
     /// `stored` as it stands at `now` or at its own later time, and whether it had to be converted to
     /// `pace`. The quota lets `free` parts be owed without a wait.
-    #[inline(always)]
+    #[inline]
     pub(super) fn resume(stored: Option<Self>, pace: Pace, free: u128, now: u64) -> (Self, bool) {
         let Some(stored) = stored else { return (Self::new(now, 0, pace), false) };
         let at = now.max(stored.at);
@@ -76,18 +76,18 @@ impl Meter {
     }
 
     /// Without a mark that no longer matters, so that it can be packed.
-    #[inline(always)]
+    #[inline]
     pub(super) fn to_store(self, free: u128) -> Self {
         Self { overrun: if self.owed > free { self.overrun } else { 0 }, ..self }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn owed_at(&self, now: u64) -> u128 {
         self.owed.saturating_sub(self.pace.drained_in(now.saturating_sub(self.at)))
     }
 
     /// For a turn.
-    #[inline(always)]
+    #[inline]
     pub(super) fn add(&mut self, parts: u128) -> Mark {
         let before = Mark { at: self.at, owed: self.owed, warmth: self.overrun };
         (self.owed, self.overrun) = ((self.owed + parts).min(self.pace.parts(MAX_OWED)), 0);
@@ -101,30 +101,30 @@ impl Meter {
     }
 
     /// How long until no more than `parts` are owed.
-    #[inline(always)]
+    #[inline]
     pub(super) fn time_until(&self, parts: u128) -> u64 {
         self.pace.time_to_drain(self.owed.saturating_sub(parts))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn can_owe(&self, cost: u64) -> bool {
         self.owed + self.pace.parts(cost) <= self.pace.parts(MAX_OWED)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn idle_at(&self) -> u64 {
         self.at.saturating_add(self.time_until(0))
     }
 
     /// The meter as it stood just before the charge that gave `mark`.
-    #[inline(always)]
+    #[inline]
     pub(super) fn before(&self, mark: &Mark) -> Self {
         Self::new(mark.at, mark.owed, self.pace)
     }
 
     /// Takes back as much of `cost` as has not drained anyway. Owing more than `without_waiting`
     /// for turns means that somebody may be waiting; if they booked later, their turn stands on this one.
-    #[inline(always)]
+    #[inline]
     pub(super) fn refund(
         &mut self,
         cost: u64,

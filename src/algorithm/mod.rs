@@ -32,4 +32,5 @@ pub(crate) use log::SHORTEST_LOG_BYTES;
 pub(crate) use op::{Op, Patience, Step, Wants};
 pub(crate) use outcome::{AnsweredBy, Receipt};
 pub use outcome::{Outcome, Verdict};
+pub(crate) use short_cut::AtOnce;
 pub use state::State;

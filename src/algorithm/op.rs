@@ -48,7 +48,7 @@ pub(crate) enum Op {
 }
 
 impl Op {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_request(&self) -> bool {
         matches!(self, Self::Take | Self::TakeNow | Self::Check)
     }

@@ -34,8 +34,6 @@ impl Verdict {
 
 /// A backend's answer to a [`RateRequest`](crate::backend::RateRequest), made by its `apply`.
 #[derive(Clone, Copy, Debug)]
-// The order of the fields matters for the speed of making a `Claim`.
-#[repr(C)]
 pub struct Outcome {
     pub(crate) verdict: Verdict,
     /// There if it was wanted, if the quota is zero, if the backend holds the quota, and in a remote

@@ -14,50 +14,50 @@ pub(super) struct PayLater {
 }
 
 impl PayLater {
-    #[inline(always)]
+    #[inline]
     pub(super) fn open(stored: Option<Meter>, pace: Pace, now: u64) -> Self {
         let (meter, converted) = Meter::resume(stored, pace, pace.drained_in(SECOND), now);
         Self { meter, converted }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn to_store(&self) -> Meter {
         self.meter.to_store(self.savings())
     }
 
-    #[inline(always)]
+    #[inline]
     fn savings(&self) -> u128 {
         self.meter.pace.drained_in(SECOND)
     }
 }
 
 impl Ledger for PayLater {
-    #[inline(always)]
+    #[inline]
     fn time(&self) -> u64 {
         self.meter.at
     }
 
-    #[inline(always)]
+    #[inline]
     fn was_converted(&self) -> bool {
         self.converted
     }
 
-    #[inline(always)]
+    #[inline]
     fn least_wait(&self, _cost: u64) -> Option<u64> {
         Some(0)
     }
 
-    #[inline(always)]
+    #[inline]
     fn wait(&self, _cost: u64) -> u64 {
         self.meter.time_until(self.savings())
     }
 
-    #[inline(always)]
+    #[inline]
     fn has_room_to_wait(&self, cost: u64) -> bool {
         self.meter.can_owe(cost)
     }
 
-    #[inline(always)]
+    #[inline]
     fn charge(&mut self, cost: u64, _wait: u64) -> Mark {
         self.meter.add(self.meter.pace.parts(cost))
     }
@@ -81,18 +81,18 @@ impl Ledger for PayLater {
         };
     }
 
-    #[inline(always)]
+    #[inline]
     fn refund(&mut self, cost: u64, kept: u64, mark: &Mark) -> bool {
         self.meter.refund(cost, kept, mark, self.savings())
     }
 
-    #[inline(always)]
+    #[inline]
     fn remaining(&self) -> u64 {
         let saved = self.savings().checked_sub(self.meter.owed);
         saved.map_or(0, |parts| self.meter.pace.whole_tokens(parts) + 1)
     }
 
-    #[inline(always)]
+    #[inline]
     fn reset_after(&self) -> u64 {
         self.meter.time_until(0)
     }

@@ -74,14 +74,14 @@ impl Record {
 }
 
 impl Packed {
-    #[inline(always)]
+    #[inline]
     pub(super) fn meter(shape: Option<Shape>, meter: &Meter) -> Option<Self> {
         let amount =
             meter.owed.try_into().ok().filter(|_| meter.overrun == 0 && meter.excess.is_none())?;
         Some(Self { shape: shape?, time: meter.at, amount })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn window(shape: Option<Shape>, window: &Window) -> Option<Self> {
         window.is_open().then_some(Self {
             shape: shape?,

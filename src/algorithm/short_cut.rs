@@ -17,9 +17,48 @@ use crate::{
     quota::{Algorithm, MAX_NANOS, Quota, Rate, SECOND},
 };
 
+/// What came of trying to charge a request without any of the rest of a step.
+#[derive(Clone, Copy)]
+pub(crate) enum AtOnce {
+    Charged,
+    /// In nanoseconds. Nothing is charged, as after the next.
+    Wait(u64),
+    Unknown,
+}
+
+impl State {
+    /// Charges a request that may go now, if `others_go` agrees.
+    #[inline(always)]
+    pub(crate) fn take_at_once(
+        &mut self,
+        quota: &Quota,
+        cost: u64,
+        now: Now,
+        others_go: Option<impl FnOnce() -> bool>,
+    ) -> AtOnce {
+        if cost == 0 {
+            return AtOnce::Unknown;
+        }
+        let Some(packed) = self.packed_mut(quota) else {
+            let record = self.lone_record_mut().filter(|_| others_go.is_none());
+            return record
+                .and_then(|it| take(it, quota, cost, now.steady))
+                .map_or(AtOnce::Unknown, |_| AtOnce::Charged);
+        };
+        match look(*packed, quota, cost, now) {
+            Some(Found::Room(charged, _)) if others_go.is_none_or(|go| go()) => {
+                *packed = charged;
+                AtOnce::Charged
+            }
+            Some(Found::Wait(wait)) => AtOnce::Wait(wait.min(MAX_NANOS)),
+            _ => AtOnce::Unknown,
+        }
+    }
+}
+
 impl Step {
     /// Gives the verdict, which is also in `outcome`.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn run_short(
         &self,
         outcome: &mut Outcome,
@@ -84,7 +123,7 @@ fn look(packed: Packed, quota: &Quota, cost: u64, now: Now) -> Option<Found> {
 }
 
 /// A request goes while no more than `room` parts are owed before it.
-#[inline(always)]
+#[inline]
 fn at_meter(packed: Packed, quota: &Quota, cost: u64, room: u64, now: u64) -> Option<Found> {
     let (pace, at) = (quota.pace, now.max(packed.time));
     let owed = packed.amount.saturating_sub((at - packed.time).saturating_mul(pace.tokens));
@@ -96,7 +135,7 @@ fn at_meter(packed: Packed, quota: &Quota, cost: u64, room: u64, now: u64) -> Op
     Some(Found::Room(Packed { time: at, amount, ..packed }, mark))
 }
 
-#[inline(always)]
+#[inline]
 fn at_window(packed: Packed, quota: &Quota, cost: u64, now: u64) -> Option<Found> {
     let (closes, room) =
         (packed.time.checked_add(quota.rate.period)?, quota.rate.count.checked_sub(cost)?);

@@ -24,7 +24,7 @@ pub(super) struct Sliding<'a> {
 }
 
 impl<'a> Sliding<'a> {
-    #[inline(always)]
+    #[inline]
     pub(super) fn open(log: &'a mut Log, rate: Rate, now: u64) -> Self {
         let now = now.max(log.at);
         // A longer period does not bring back what had expired under the old one.
@@ -35,7 +35,7 @@ impl<'a> Sliding<'a> {
     }
 
     /// Drops what has expired, and notes the time and the period in the log.
-    #[inline(always)]
+    #[inline]
     pub(super) fn save(&mut self) {
         let log = &mut *self.log;
         log.drop_first(mem::take(&mut self.expired));
@@ -46,7 +46,7 @@ impl<'a> Sliding<'a> {
     }
 
     /// No grant goes before the last one.
-    #[inline(always)]
+    #[inline]
     fn grant(&mut self, cost: u64, turn: u64) -> Mark {
         let turn = turn.max(self.last_turn.unwrap_or(0));
         let cost = cost.min(MAX_OWED.saturating_sub(self.used));
@@ -69,22 +69,22 @@ impl<'a> Sliding<'a> {
 }
 
 impl Ledger for Sliding<'_> {
-    #[inline(always)]
+    #[inline]
     fn time(&self) -> u64 {
         self.now
     }
 
-    #[inline(always)]
+    #[inline]
     fn was_converted(&self) -> bool {
         self.last_turn.is_some() && self.log.period != self.rate.period
     }
 
-    #[inline(always)]
+    #[inline]
     fn least_wait(&self, cost: u64) -> Option<u64> {
         (cost <= self.rate.count).then_some(0)
     }
 
-    #[inline(always)]
+    #[inline]
     fn wait(&self, cost: u64) -> u64 {
         let (log, Rate { count, period }) = (&self.log, self.rate);
         let mut turn = self.last_turn.unwrap_or(0);
@@ -98,12 +98,12 @@ impl Ledger for Sliding<'_> {
         turn.saturating_sub(self.now)
     }
 
-    #[inline(always)]
+    #[inline]
     fn has_room_to_wait(&self, cost: u64) -> bool {
         self.used.saturating_add(cost) <= MAX_OWED
     }
 
-    #[inline(always)]
+    #[inline]
     fn charge(&mut self, cost: u64, wait: u64) -> Mark {
         self.grant(cost, self.now.saturating_add(wait))
     }
@@ -149,7 +149,7 @@ impl Ledger for Sliding<'_> {
         self.last_turn = log.grants.back().map(|last| last.turn);
     }
 
-    #[inline(always)]
+    #[inline]
     fn refund(&mut self, cost: u64, _kept: u64, mark: &Mark) -> bool {
         let log = &self.log;
         let Some(index) = log.find(mark.at) else { return false };
@@ -174,13 +174,13 @@ impl Ledger for Sliding<'_> {
         true
     }
 
-    #[inline(always)]
+    #[inline]
     fn remaining(&self) -> u64 {
         let nobody_waits = self.last_turn.is_none_or(|last| last <= self.now);
         if nobody_waits { self.rate.count.saturating_sub(self.used) } else { 0 }
     }
 
-    #[inline(always)]
+    #[inline]
     fn reset_after(&self) -> u64 {
         let ends = self.last_turn.map(|last| last.saturating_add(self.rate.period));
         ends.map_or(0, |ends| ends.saturating_sub(self.now))

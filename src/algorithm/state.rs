@@ -78,7 +78,7 @@ impl State {
         self.bar().map_or(0, |bar| bar.blocked_until)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn bar(&self) -> Option<&Bar> {
         if let [.., Record::Bar(bar)] = self.boxed() { Some(bar) } else { None }
     }
@@ -101,7 +101,7 @@ impl State {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn meter(&self, quota: &Quota) -> Option<Meter> {
         if let Some(Packed { time, amount, .. }) = self.packed_under(quota) {
             return Some(Meter::new(time, amount.into(), quota.pace));
@@ -112,7 +112,7 @@ impl State {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn window(&self, quota: &Quota, anchor: Anchor) -> Option<Window> {
         if let Some(Packed { time, amount, .. }) = self.packed_under(quota) {
             return Some(Window::unpacked(time, amount, quota.rate.period, anchor));
@@ -123,7 +123,7 @@ impl State {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn packed_mut(&mut self, quota: &Quota) -> Option<&mut Packed> {
         match &mut self.0 {
             Repr::Packed(packed) if Some(packed.shape) == quota.shape => Some(packed),
@@ -143,13 +143,13 @@ impl State {
         if let [Record::Log(log), ..] = self.boxed_mut() { Some(log) } else { None }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn lone_record_mut(&mut self) -> Option<&mut Record> {
         if let [only] = self.boxed_mut() { Some(only) } else { None }
     }
 
     /// `packed` is the same count as `record` gives, if it can be packed.
-    #[inline(always)]
+    #[inline]
     pub(super) fn save(
         &mut self,
         packed: Option<Packed>,
@@ -180,7 +180,7 @@ impl State {
     }
 
     /// Drops the counts of other algorithms that no longer matter, and packs the rest if it can.
-    #[inline(always)]
+    #[inline]
     pub(super) fn tidy(&mut self, in_use: Option<Family>, now: Now) {
         if !matches!(self.boxed(), [Record::WarmUp(_) | Record::Log(_)]) {
             self.tidy_others(in_use, now);
@@ -221,7 +221,7 @@ impl State {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn packed_under(&self, quota: &Quota) -> Option<Packed> {
         match self.0 {
             Repr::Packed(packed) if Some(packed.shape) == quota.shape => Some(packed),

@@ -23,7 +23,7 @@ impl Step {
     }
 
     /// An outcome is large and mostly empty, so it is quicker to fill one in than to return it.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn run_in_full(
         &self,
         outcome: &mut Outcome,

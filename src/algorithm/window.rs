@@ -50,17 +50,17 @@ impl Window {
         self.opens <= self.at
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn idle_at(&self) -> u64 {
         if self.used == 0 { 0 } else { self.closes() }
     }
 
-    #[inline(always)]
+    #[inline]
     fn closes(&self) -> u64 {
         self.anchor.end_of(self.opens, self.period)
     }
 
-    #[inline(always)]
+    #[inline]
     fn start_for(&self, time: u64) -> u64 {
         self.anchor.start_for(time, self.period)
     }
@@ -74,7 +74,7 @@ pub(super) struct Counter {
 }
 
 impl Counter {
-    #[inline(always)]
+    #[inline]
     pub(super) fn open(stored: Option<Window>, rate: Rate, anchor: Anchor, now: u64) -> Self {
         let Rate { count, period } = rate;
         // Within an open window, a clock that steps back changes no count.
@@ -100,7 +100,7 @@ impl Counter {
         Self { window, last_charged, converted, count }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn to_store(&self) -> Window {
         let window = self.window;
         match window.anchor {
@@ -111,40 +111,40 @@ impl Counter {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn fits(&self, cost: u64) -> bool {
         self.window.used + cost <= self.count
     }
 }
 
 impl Ledger for Counter {
-    #[inline(always)]
+    #[inline]
     fn time(&self) -> u64 {
         self.window.at
     }
 
-    #[inline(always)]
+    #[inline]
     fn was_converted(&self) -> bool {
         self.converted
     }
 
-    #[inline(always)]
+    #[inline]
     fn least_wait(&self, cost: u64) -> Option<u64> {
         (cost <= self.count).then_some(0)
     }
 
-    #[inline(always)]
+    #[inline]
     fn wait(&self, cost: u64) -> u64 {
         let turn = if self.fits(cost) { self.window.opens } else { self.window.closes() };
         turn.saturating_sub(self.window.at)
     }
 
-    #[inline(always)]
+    #[inline]
     fn has_room_to_wait(&self, _cost: u64) -> bool {
         true
     }
 
-    #[inline(always)]
+    #[inline]
     fn charge(&mut self, cost: u64, _wait: u64) -> Mark {
         if !self.fits(cost) {
             let full = self.window;
@@ -153,7 +153,7 @@ impl Ledger for Counter {
         self.overdraw(cost)
     }
 
-    #[inline(always)]
+    #[inline]
     fn overdraw(&mut self, cost: u64) -> Mark {
         self.window.used = (self.window.used + cost).min(MAX_OWED);
         self.last_charged = self.window.at;
@@ -196,7 +196,7 @@ impl Ledger for Counter {
         };
     }
 
-    #[inline(always)]
+    #[inline]
     fn refund(&mut self, cost: u64, _kept: u64, mark: &Mark) -> bool {
         let window = &mut self.window;
         if window.opens != mark.at || window.used == 0 {
@@ -212,12 +212,12 @@ impl Ledger for Counter {
         true
     }
 
-    #[inline(always)]
+    #[inline]
     fn remaining(&self) -> u64 {
         if self.window.is_open() { self.count.saturating_sub(self.window.used) } else { 0 }
     }
 
-    #[inline(always)]
+    #[inline]
     fn reset_after(&self) -> u64 {
         self.window.idle_at().saturating_sub(self.window.at)
     }

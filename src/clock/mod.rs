@@ -64,7 +64,7 @@ impl Clock {
     }
 
     /// For several backends in one decision, which share one reading of the system's clock.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn read_once(&self, system_time: &mut Option<Now>) -> Now {
         match self.0 {
             Source::System(system) => *system_time.get_or_insert_with(|| system.now()),

@@ -11,7 +11,7 @@ use super::{DEFAULT_IPV6_PREFIX, Key, Kind};
 macro_rules! key_from {
     ($($source:ty),+ => |$value:ident| $key:expr) => {$(
         impl From<$source> for Key {
-            #[inline(always)]
+            #[inline]
             fn from($value: $source) -> Self {
                 $key
             }

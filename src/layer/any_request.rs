@@ -18,11 +18,11 @@ use super::{
     yields::{Stopwatch, Yields},
 };
 use crate::{
-    algorithm::{Patience, adaptive::Ending},
+    algorithm::{Patience, Wants, adaptive::Ending},
     key::Key,
     limiter::{
         concurrency::{ConcurrencyLimiter, Permit, Terms},
-        rate::{Next, PendingRequest, RateLimiter, decide},
+        rate::{Claim, Next, PendingRequest, RateLimiter, decide},
     },
     refusal::Refusal,
 };
@@ -153,7 +153,11 @@ impl<Request> AnyRequestLayer<Request> {
             Limiter::Rate(limiter) => {
                 let patience = self.longest_wait.map_or(Patience::IN_QUEUE, Patience::up_to);
                 let cost = self.cost.as_ref().map_or(1, |cost| cost(request));
-                let mut claims = [limiter.direct_claim(key, cost, patience)];
+                let mut demand = limiter.demand(key, cost);
+                if let Some(decision) = demand.decide_at_once(patience) {
+                    return Ok(decision.map(|()| Admitted::EMPTY));
+                }
+                let mut claims = [Claim::new(demand, patience, Wants::Verdict)];
                 let mut pending = match decide(&mut claims) {
                     Next::Go => return Ok(Ok(Admitted::EMPTY)),
                     Next::Refuse { .. } => return Ok(Err(claims[0].refusal())),

@@ -47,7 +47,7 @@ impl Warnings {
     }
 
     /// A request `is_unrouted` if it lacked its key because no route had matched.
-    #[inline(always)]
+    #[inline]
     pub(super) fn watch(&self, method: &Method, is_unrouted: bool) -> Watch {
         let connect = if method == Method::CONNECT { IS_CONNECT } else { 0 };
         let unrouted = if is_unrouted && !self.nesting.is_over() { IS_UNROUTED } else { 0 };
@@ -68,7 +68,7 @@ impl Watch {
         self.0 |= OWES_YIELD;
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn take_yield(&mut self) -> bool {
         let owes = self.0 & OWES_YIELD != 0;
         if owes {
@@ -79,7 +79,7 @@ impl Watch {
 
     /// axum leaves the same traces on an unknown URL as on one for a nested service, so only the
     /// status tells them apart. A limit further in refuses unknown URLs too.
-    #[inline(always)]
+    #[inline]
     pub(super) fn check_nesting(self, status: StatusCode) {
         if self.0 & IS_UNROUTED != 0 && !matches!(status.as_u16(), 404 | 429 | 503) {
             self.warn(
@@ -92,7 +92,7 @@ impl Watch {
     }
 
     /// Any success upgrades a `CONNECT`, which is a tunnel or a WebSocket over HTTP/2.
-    #[inline(always)]
+    #[inline]
     pub(super) fn check_upgrade(self, status: StatusCode, permit: &Permit) {
         let is_tunnel = self.0 & IS_CONNECT != 0 && status.is_success();
         if (status == StatusCode::SWITCHING_PROTOCOLS || is_tunnel) && permit.is_last_hold() {

@@ -36,7 +36,7 @@ impl MostRefused {
         Self(clock.map(|clock| Box::new(Summaries { clock, minutes: Mutex::default() })))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn note(&self, key: &Key, reason: Reason) {
         // An outage says nothing of the key.
         if let Some(summaries) = self.0.as_ref().filter(|_| reason != Reason::Unavailable) {

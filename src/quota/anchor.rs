@@ -11,13 +11,13 @@ pub(crate) enum Anchor {
 }
 
 impl Anchor {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_on_calendar(self) -> bool {
         !matches!(self, Self::FirstRequest)
     }
 
     /// The start of the window that a request at `time` would open.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn start_for(self, time: u64, period: u64) -> u64 {
         match self {
             Self::FirstRequest => time,
@@ -26,7 +26,7 @@ impl Anchor {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn end_of(self, opens: u64, period: u64) -> u64 {
         match self {
             Self::Months(months) => months.around(opens).1,

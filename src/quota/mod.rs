@@ -227,7 +227,7 @@ impl Quota {
     /// Whether a request may add tokens of an earlier turn to its own. They are used later than they
     /// count, so that keeps the bound only where the burst has room for both.
     pub(crate) fn lets_turns_add_up(&self, cost: u64) -> bool {
-        matches!(self.algorithm, Algorithm::Bucket { burst, .. } if cost <= burst / 2)
+        matches!(self.algorithm, Algorithm::Bucket { burst, queue: None } if cost <= burst / 2)
     }
 
     /// Whether requests under this quota and under `other` add to one count, unconverted.

@@ -7,5 +7,5 @@
 mod locks;
 mod once;
 
-pub(crate) use locks::{Mutex, MutexGuard, Notify, atomic, lock};
+pub(crate) use locks::{Mutex, MutexGuard, Notify, atomic, lock, try_lock};
 pub(crate) use once::Once;

@@ -6,6 +6,10 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+pub(crate) fn try_lock<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
+    mutex.try_lock().ok()
+}
+
 /// Loom cannot see inside tokio's `Notify`. Taking a lock around each call shows it where threads
 /// may switch, and that the calls are ordered.
 pub(crate) struct Notify(tokio::sync::Notify, Mutex<()>);

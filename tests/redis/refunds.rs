@@ -20,7 +20,7 @@ on_each_backend!(
     a_lockout_stands_after_a_refund_that_is_partial_too_small_or_too_old,
     a_refund_that_undoes_a_lockout_leaves_a_block,
     the_rate_resumes_after_a_turn_past_a_block_is_cancelled,
-    cancelling_a_turn_past_a_block_forgives_nothing_that_was_used_before,
+    a_turn_past_a_block_forgives_only_what_is_over_by_its_end,
 );
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -237,25 +237,22 @@ async fn the_rate_resumes_after_a_turn_past_a_block_is_cancelled(
     }
 }
 
-async fn cancelling_a_turn_past_a_block_forgives_nothing_that_was_used_before(
+async fn a_turn_past_a_block_forgives_only_what_is_over_by_its_end(
     backend: impl Backend,
     clock: ManualClock,
 ) {
-    let mut forgiven = Vec::new();
-    for period in ["day", "min"] {
+    for (period, passes_after) in [("day", 4), ("min", 10)] {
         for algorithm in ["", "fixed", "calendar", "sliding"] {
             let text = format!("10/{period} {algorithm}");
             let limiter = rate(&backend, &text, &text);
             assert_eq!(passes(&limiter, "k", 6).await, 6);
             book_past_a_block_and_undo_it_all(&limiter, HOUR).await;
-            let passed = passes(&limiter, "k", 12).await;
-            forgiven.extend((passed > 4).then(|| format!("{text}: {passed} more passed")));
+            assert_eq!(passes(&limiter, "k", 12).await, passes_after, "{text}");
 
             clock.advance(if period == "day" { 24 * HOUR } else { MINUTE });
             assert_eq!(passes(&limiter, "k", 12).await, 10, "{text}");
         }
     }
-    assert_eq!(forgiven, [""; 0]);
 }
 
 #[tokio::test]

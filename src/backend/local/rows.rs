@@ -67,7 +67,7 @@ impl Row {
         (self.tag & Fingerprint::SPARE_BITS) >> Fingerprint::SPARE_SHIFT
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn note(&mut self, verdict: Verdict) {
         if matches!(verdict, Verdict::NotYet(_)) {
             self.set_heat(self.heat() + 1);

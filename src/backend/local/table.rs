@@ -1,5 +1,7 @@
 //! The sharded table of rate states.
 
+use std::time::Duration;
+
 use hashbrown::HashTable;
 
 use super::{
@@ -8,12 +10,12 @@ use super::{
     rows::{Row, Rows, Shard},
 };
 use crate::{
-    algorithm::{Barred, Op, Outcome, State, Step, Verdict},
+    algorithm::{AtOnce, Barred, Op, Outcome, State, Step, Verdict},
     clock::{Clock, Now},
     error::Error,
     key::Fingerprint,
     quota::Quota,
-    sync::{Mutex, MutexGuard, lock},
+    sync::{Mutex, MutexGuard, lock, try_lock},
 };
 
 pub(crate) struct Table {
@@ -54,9 +56,35 @@ impl Table {
         lock(&self.evictor).evicted
     }
 
+    /// [`State::take_at_once`], with the key's shard locked all the while. A caller that `holds_a_shard`
+    /// already does not wait for this one, so no two wait for each other.
+    #[inline(always)]
+    pub(crate) fn take_at_once(
+        &self,
+        key: Fingerprint,
+        quota: &Quota,
+        cost: u64,
+        now: Now,
+        holds_a_shard: bool,
+        others_go: Option<impl FnOnce() -> bool>,
+    ) -> AtOnce {
+        let shard = &self.rows.shard_of(key).rows;
+        let mut rows = if holds_a_shard { try_lock(shard) } else { Some(lock(shard)) };
+        let Some(row) =
+            rows.as_mut().and_then(|rows| rows.find_mut(key.bits(), |row| row.id() == key.bits()))
+        else {
+            return AtOnce::Unknown;
+        };
+        let found = row.state.take_at_once(quota, cost, now, others_go);
+        if let AtOnce::Wait(wait) = found {
+            row.note(Verdict::NotYet(Duration::from_nanos(wait)));
+        }
+        found
+    }
+
     /// Runs `step` on the key's state. `now` was read before the lock is taken: a step copes with a
     /// time that is slightly stale.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn run(
         &self,
         key: Fingerprint,

@@ -17,7 +17,7 @@ pub(super) struct Network {
 }
 
 impl Address {
-    #[inline(always)]
+    #[inline]
     pub(super) fn new(address: IpAddr) -> Self {
         Self(match address {
             IpAddr::V4(v4) => 0xffff << 32 | u128::from(v4.to_bits()),
@@ -25,7 +25,7 @@ impl Address {
         })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn to_ip(self) -> IpAddr {
         match self.is_ipv4() {
             true => IpAddr::V4((self.0 as u32).into()),
@@ -33,7 +33,7 @@ impl Address {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn is_ipv4(self) -> bool {
         self.0 >> 32 == 0xffff
     }
@@ -45,7 +45,7 @@ impl Network {
         Self { start, mask: !(start ^ end), is_ipv4: network.addr().is_ipv4() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn contains(&self, address: Address) -> bool {
         address.0 & self.mask == self.start && address.is_ipv4() == self.is_ipv4
     }

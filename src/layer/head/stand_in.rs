@@ -47,7 +47,7 @@ impl Head {
         can
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn has_stand_ins(&self) -> bool {
         self.stand_ins != StandIns::Off
     }
@@ -59,7 +59,7 @@ impl Head {
         self.has_stand_ins().then(|| STAND_IN.into())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn count_read(&self) {
         self.reads.set(self.reads.get().wrapping_add(1));
     }

@@ -1,6 +1,6 @@
 //! What a rate layer does with a request: it reads the rules into a list, and acts on the decision.
 
-use std::{fmt, slice, sync::Arc};
+use std::{fmt, sync::Arc};
 
 use http::{Request, Response, response::Parts};
 use smallvec::SmallVec;
@@ -14,7 +14,6 @@ use super::{
 use crate::{
     algorithm::{Budget, Patience, Wants},
     error::Error,
-    key::Key,
     layer::{
         body::ResponseBody,
         exchange::{Decision, Exchange, HttpExchange, HttpPass, Pass},
@@ -23,7 +22,7 @@ use crate::{
         selector::{Extractor, Selection},
         warnings::{Warnings, Watch},
     },
-    limiter::rate::{Claim, Next, PendingRequest, Stage, decide},
+    limiter::rate::{Claim, Demand, Next, PendingRequest, Stage, decide},
     refusal::Refusal,
 };
 
@@ -104,7 +103,7 @@ impl LayerPolicy {
         };
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn call<S: Service<Request<B>> + Clone, B>(
         self: &Arc<Self>,
         inner: &mut S,
@@ -122,40 +121,71 @@ impl LayerPolicy {
         }
     }
 
-    fn rule_on<'a>(self: &'a Arc<Self>, head: &mut Head) -> Ruling {
+    /// Every closure runs before anything is charged, so one that panics leaves no charge behind.
+    fn rule_on(self: &Arc<Self>, head: &mut Head) -> Ruling {
         if self.exempt.as_ref().is_some_and(|exempt| exempt(head)) {
             return self.let_pass(head);
         }
-        let blank = |rule: &'a PlacedRule| rule.limiter.claim(Key::SHARED, 1, self.patience);
-        // The same code twice, as in `decide`.
-        if let [only] = &*self.rules {
-            return self.rule_with(slice::from_mut(&mut blank(only)), head);
+        let [rule] = &*self.rules else { return self.rule_on_several(head) };
+        let mut demand = rule.limiter.blank_demand();
+        if let Some(answer) = self.read(rule, head, &mut demand) {
+            return Ruling::Answer(answer);
         }
-        let mut claims = SmallVec::<[_; RULES_ON_THE_STACK]>::new();
-        claims.extend(self.rules.iter().map(blank));
-        self.rule_with(&mut claims, head)
-    }
-
-    /// There is a claim for each rule. Every closure runs before anything is charged, so one that
-    /// panics leaves no charge behind.
-    #[inline(always)]
-    fn rule_with(self: &Arc<Self>, claims: &mut [Claim<'_>], head: &mut Head) -> Ruling {
-        for (rule, claim) in self.rules.iter().zip(&mut *claims) {
-            claim.wants = self.wants;
-            let selection = rule.read(head, claim);
-            if let Some(mistake) = head.mistake.get() {
-                return Ruling::Answer(self.responder.report(mistake, head));
-            } else if selection == Selection::RefuseMissing
-                && let Some(refusal) = rule.limiter.refuse_keyless()
-            {
-                return Ruling::Answer(self.responder.refuse(&refusal, &claim.subject.key, head));
-            } else if selection != Selection::Count {
-                claim.stage = Stage::Skipped;
+        let is_plain = self.wants == Wants::Verdict;
+        let Some(decision) = is_plain.then(|| demand.decide_at_once(self.patience)).flatten()
+        else {
+            return self.rule_in_full(&mut [Claim::new(demand, self.patience, self.wants)], head);
+        };
+        rule.watch_quota(demand.subject.fingerprint, demand.subject.given.as_ref());
+        match decision {
+            Ok(()) => Ruling::Admit(Extras::default()),
+            Err(refusal) => {
+                Ruling::Answer(self.responder.refuse(&refusal, &demand.subject.key, head))
             }
         }
-        let next = decide(claims);
-        self.rules.iter().zip(&*claims).for_each(|(rule, claim)| rule.watch_quota(claim));
-        match next {
+    }
+
+    #[inline(never)]
+    fn rule_on_several(self: &Arc<Self>, head: &mut Head) -> Ruling {
+        let mut demands = SmallVec::<[_; RULES_ON_THE_STACK]>::new();
+        demands.extend(self.rules.iter().map(|rule| rule.limiter.blank_demand()));
+        for (rule, demand) in self.rules.iter().zip(&mut demands) {
+            if let Some(answer) = self.read(rule, head, demand) {
+                return Ruling::Answer(answer);
+            }
+        }
+        if self.wants == Wants::Verdict && Demand::admit_all_at_once(&mut demands) {
+            for (rule, it) in self.rules.iter().zip(&demands).filter(|(_, demand)| demand.applies) {
+                rule.watch_quota(it.subject.fingerprint, it.subject.given.as_ref());
+            }
+            return Ruling::Admit(Extras::default());
+        }
+        let mut claims = SmallVec::<[_; RULES_ON_THE_STACK]>::new();
+        claims
+            .extend(demands.drain(..).map(|demand| Claim::new(demand, self.patience, self.wants)));
+        self.rule_in_full(&mut claims, head)
+    }
+
+    /// Gives the layer's answer, if the request gets no further.
+    #[inline(always)]
+    fn read(&self, rule: &PlacedRule, head: &mut Head, demand: &mut Demand<'_>) -> Option<Answer> {
+        let selection = rule.read(head, demand);
+        if let Some(mistake) = head.mistake.get() {
+            return Some(self.responder.report(mistake, head));
+        }
+        let refusal =
+            (selection == Selection::RefuseMissing).then(|| rule.limiter.refuse_keyless())??;
+        Some(self.responder.refuse(&refusal, &demand.subject.key, head))
+    }
+
+    /// There is a claim for each rule.
+    fn rule_in_full(self: &Arc<Self>, claims: &mut [Claim<'_>], head: &mut Head) -> Ruling {
+        for (rule, it) in
+            self.rules.iter().zip(&*claims).filter(|(_, it)| it.stage != Stage::Skipped)
+        {
+            rule.watch_quota(it.subject.fingerprint, it.subject.given.as_ref());
+        }
+        match decide(claims) {
             Next::Go if self.wants == Wants::Verdict => Ruling::Admit(Extras::default()),
             Next::Go => Ruling::Admit(self.admit(claims, head)),
             Next::Refuse { claim } => {
@@ -191,7 +221,7 @@ impl LayerPolicy {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn notes(&self, extras: Extras, head: &Head) -> Notes {
         let watch = head.is_unrouted.then(|| self.warnings.watch(&head.method, true));
         Notes { extras, watch: watch.unwrap_or(Watch::NONE) }
@@ -232,7 +262,7 @@ impl LayerPolicy {
     }
 
     /// A dry run is nothing for clients to slow down for, so it is left out.
-    #[inline(always)]
+    #[inline]
     fn stamp(
         &self,
         rule: &PlacedRule,
@@ -278,7 +308,7 @@ impl Pass for Notes {
 }
 
 impl HttpPass for Notes {
-    #[inline(always)]
+    #[inline]
     fn finish<B>(self, mut response: Response<B>) -> Response<ResponseBody<B>> {
         let Extras { mut stamp, refundable } = self.extras;
         if let Some(refundable) = refundable {

@@ -2,13 +2,13 @@ use std::{fmt, sync::Arc};
 
 use super::{flips::Flips, headers::Policy};
 use crate::{
-    key::Key,
+    key::{Fingerprint, Key},
     layer::{
         head::Head,
         into_limiter::{IntoRateLimiter, sealed::Given},
         selector::{Extractor, MissingKey, Selection, Selector},
     },
-    limiter::rate::{Claim, RateLimiter, Stage},
+    limiter::rate::{Demand, RateLimiter},
     quota::Quota,
 };
 
@@ -123,26 +123,26 @@ pub(super) struct PlacedRule {
 }
 
 impl PlacedRule {
-    /// For a claim that has been asked.
+    /// For a request that the rule applies to.
     #[inline]
-    pub(super) fn watch_quota(&self, claim: &Claim<'_>) {
-        if let Some(flips) = self.flips.as_ref().filter(|_| claim.stage != Stage::Skipped) {
-            let quota = claim.subject.given.as_ref().unwrap_or(self.limiter.built_in_quota());
-            flips.note(claim.subject.fingerprint, quota, self.limiter.name());
+    pub(super) fn watch_quota(&self, key: Fingerprint, given: Option<&Quota>) {
+        if let Some(flips) = &self.flips {
+            flips.note(key, given.unwrap_or(self.limiter.built_in_quota()), self.limiter.name());
         }
     }
 
-    /// Fills in a claim that comes in with the shared key and a cost of 1.
-    #[inline(always)]
-    pub(super) fn read(&self, head: &mut Head, claim: &mut Claim<'_>) -> Selection {
+    /// Fills in a demand that comes in with the shared key and a cost of 1.
+    #[inline]
+    pub(super) fn read(&self, head: &mut Head, demand: &mut Demand<'_>) -> Selection {
         let Reading { selector, cost, quota } = &self.reading;
-        let selection = selector.select(head, &mut claim.subject.key);
-        if selection == Selection::Count {
+        let selection = selector.select(head, &mut demand.subject.key);
+        demand.applies = selection == Selection::Count;
+        if demand.applies {
             if let Some(cost) = cost {
-                claim.cost = cost(head);
+                demand.cost = cost(head);
             }
             if let Some(quota) = quota {
-                claim.subject.given = quota(head);
+                demand.subject.given = quota(head);
             }
         }
         selection

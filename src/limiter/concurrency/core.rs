@@ -65,7 +65,7 @@ impl Core {
     }
 
     /// The first that exists: set for the key, `given` for the request, set for the limiter, built in.
-    #[inline(always)]
+    #[inline]
     pub(super) fn limit(&self, key: Option<Fingerprint>, given: Option<usize>) -> usize {
         *self.limits.get(key, given.as_ref(), &mut None)
     }
@@ -84,7 +84,7 @@ impl Core {
     }
 
     /// Only where it [`is_plain`](Self::is_plain).
-    #[inline(always)]
+    #[inline]
     pub(super) fn take_plain_slot(&self, key: Fingerprint, given: Option<usize>) -> Option<Permit> {
         let slot = self.semaphores.try_enter(key, self.limit(Some(key), given))?;
         Some(self.admit(slot, None))
@@ -124,7 +124,7 @@ impl Core {
         Applicant { key, rank, settings: self.measuring.as_ref() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn admit(&self, slot: Slot, waited: Option<Duration>) -> Permit {
         match waited {
             Some(waited) => self.telemetry.delayed(waited),

@@ -221,7 +221,7 @@ impl ConcurrencyLimiter {
 
     /// Takes a free slot of [`Key::SHARED`], if it [`is_plain`](Self::is_plain). `None` calls for a
     /// full decision.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn take_shared_slot(&self) -> Option<Permit> {
         self.core.take_plain_slot(self.core.shared_key, None)
     }

@@ -12,5 +12,5 @@ mod deciding;
 mod handle;
 mod waiting;
 
-pub(crate) use deciding::{Adjustment, Claim, Next, PendingRequest, Stage, decide};
+pub(crate) use deciding::{Adjustment, Claim, Demand, Next, PendingRequest, Stage, decide};
 pub use handle::{Cancellation, Charge, RateLimiter, RateLimiterBuilder, Reservation};

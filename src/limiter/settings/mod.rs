@@ -66,7 +66,7 @@ impl<T: Copy + PartialEq> Settings<T> {
 
     /// The first that exists: set for the key, given for the request, set for the limiter, built in.
     /// One that was set is copied to `room`.
-    #[inline(always)]
+    #[inline]
     pub(super) fn get<'a>(
         &'a self,
         key: Option<Fingerprint>,
@@ -86,7 +86,7 @@ impl<T: Copy + PartialEq> Settings<T> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn set_for_key(&self, key: Fingerprint) -> Option<T> {
         self.for_keys.get().filter(|all| all.may_have(key))?.get(key)
     }
@@ -96,7 +96,7 @@ impl<T: Copy + PartialEq> Settings<T> {
     }
 
     /// [`get`](Self::get), where none is given for the request.
-    #[inline(always)]
+    #[inline]
     pub(super) fn copy(&self, key: Option<Fingerprint>) -> T {
         *self.get(key, None, &mut None)
     }

@@ -77,13 +77,13 @@ impl Semaphores {
         Self((0..SHARDS).map(|_| Arc::default()).collect())
     }
 
-    #[inline(always)]
+    #[inline]
     fn shard(&self, key: Fingerprint) -> &Arc<Shard> {
         &self.0[key.shard(SHARDS)]
     }
 
     /// For a request with no tenant, which is not measured.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn try_enter(&self, key: Fingerprint, limit: usize) -> Option<Slot> {
         let shard = self.shard(key);
         shard.take(key, limit).then(|| Slot::local(LocalSlot { shard: Arc::clone(shard), key }))

@@ -26,7 +26,7 @@ struct Keys {
     seats: Seats,
 }
 
-#[inline(always)]
+#[inline]
 fn find_or_make(semaphores: &mut HashTable<Semaphore>, key: Fingerprint) -> &mut Semaphore {
     let entry = semaphores.entry(key.bits(), |other| other.key == key, |other| other.key.bits());
     entry.or_insert_with(|| Semaphore::new(key)).into_mut()

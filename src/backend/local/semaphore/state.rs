@@ -119,7 +119,7 @@ impl Semaphore {
     }
 
     /// A newcomer counts the waiters as if they held slots, so it cannot take one of theirs.
-    #[inline(always)]
+    #[inline]
     pub(super) fn take(&mut self, limit: Limit, rank: Rank) -> bool {
         match limit {
             Limit::Set(limit) | Limit::Given(limit)

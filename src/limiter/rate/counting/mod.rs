@@ -13,11 +13,11 @@ pub(crate) use subject::Subject;
 
 use self::remote::Remote;
 use crate::{
-    algorithm::{AnsweredBy, Forecast, Op, Outcome, Step, Verdict, Wants},
+    algorithm::{AnsweredBy, AtOnce, Forecast, Op, Outcome, Patience, Step, Verdict, Wants},
     backend::{Change, RateBackend, RateRequest, Reply, local::Table},
     clock::{Clock, Now},
     error::Error,
-    key::Key,
+    key::{Fingerprint, Key},
     limiter::{options::Options, settings::Settings, telemetry::Telemetry},
     name::Name,
     quota::{Quota, SECOND},
@@ -92,8 +92,35 @@ impl Counts {
         Some(copy.unwrap_or_default())
     }
 
-    /// Fills in `outcome`, if the answer needs no future.
+    /// The short way for the commonest requests: see [`Table::take_at_once`]. It tells of a wait only if
+    /// that is more than the caller's `patience`.
     #[inline(always)]
+    pub(super) fn take_at_once(
+        &self,
+        (key, given, cost): (Fingerprint, Option<&Quota>, u64),
+        patience: Patience,
+        system_time: &mut Option<Now>,
+        holds_a_shard: bool,
+        others_go: Option<impl FnOnce(&mut Option<Now>) -> bool>,
+    ) -> AtOnce {
+        let (Keeper::Table(table), mut room) = (&self.keeper, None) else { return AtOnce::Unknown };
+        let (quota, now) =
+            (self.quotas.get(Some(key), given, &mut room), self.clock.read_once(system_time));
+        match table.take_at_once(
+            key,
+            quota,
+            cost,
+            now,
+            holds_a_shard,
+            others_go.map(|go| || go(system_time)),
+        ) {
+            AtOnce::Wait(wait) if wait <= patience.under(quota) => AtOnce::Unknown,
+            found => found,
+        }
+    }
+
+    /// Fills in `outcome`, if the answer needs no future.
+    #[inline]
     pub(super) fn answer_now(
         &self,
         subject: &Subject,

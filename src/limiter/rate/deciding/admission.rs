@@ -7,12 +7,19 @@ use std::{
 };
 
 use super::{
+    at_once::Demand,
     claim::Claim,
     core::Core,
     decision::{Next, decide},
     pending::PendingRequest,
 };
-use crate::{algorithm::Patience, key::Key, limiter::BoxFuture, quota::Quota, refusal::Refusal};
+use crate::{
+    algorithm::{AtOnce, Patience, Wants},
+    key::Key,
+    limiter::BoxFuture,
+    quota::Quota,
+    refusal::Refusal,
+};
 
 /// Written by hand, since an `async fn` is inlined only while it has one caller. Out of line, its
 /// result is copied about, which makes a decision half as slow again.
@@ -26,7 +33,7 @@ pub(in crate::limiter::rate) struct Admission<'a, K> {
 }
 
 impl<'a, K> Admission<'a, K> {
-    #[inline(always)]
+    #[inline]
     pub(in crate::limiter::rate) fn new(
         core: &'a Arc<Core>,
         given: Option<&'a Quota>,
@@ -47,22 +54,37 @@ impl<K: Into<Key>> Future for Admission<'_, K> {
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         if let Some(key) = self.key.take() {
-            let mut claims = [Claim::new(self.core, key.into(), self.cost, self.patience)];
-            if let Some(given) = self.given {
-                claims[0].subject.given = Some(*given);
-            }
-            match decide(&mut claims) {
-                Next::Go => return Poll::Ready(Ok(())),
-                Next::Refuse { .. } => return Poll::Ready(Err(claims[0].refusal())),
-                next => self.rest = Some(go_on(claims, next)),
+            let key: Key = key.into();
+            let fingerprint = self.core.counts.name.fingerprint(&key);
+            match self.core.take_at_once(fingerprint, self.given, self.cost, self.patience) {
+                AtOnce::Charged => return Poll::Ready(Ok(())),
+                AtOnce::Wait(wait) => return Poll::Ready(Err(self.core.refuse_for(&key, wait))),
+                AtOnce::Unknown => {
+                    match decide_in_full(self.core, key, self.given, self.cost, self.patience) {
+                        Ok(result) => return Poll::Ready(result),
+                        Err(rest) => self.rest = Some(rest),
+                    }
+                }
             }
         }
         self.rest.as_mut().expect("polled after completion").as_mut().poll(cx)
     }
 }
 
-#[inline(never)]
-fn go_on(claims: [Claim<'_>; 1], next: Next) -> BoxFuture<'_, Result<(), Refusal>> {
-    let mut request = PendingRequest::new(claims.into(), next);
-    Box::pin(async move { request.finish().await })
+/// The decision, or else a future of it.
+fn decide_in_full<'a>(
+    core: &'a Arc<Core>,
+    key: Key,
+    given: Option<&Quota>,
+    cost: u64,
+    patience: Patience,
+) -> Result<Result<(), Refusal>, BoxFuture<'a, Result<(), Refusal>>> {
+    let mut claims = [Claim::new(Demand::new(core, key, cost), patience, Wants::Verdict)];
+    claims[0].subject.given = given.copied();
+    let mut request = match decide(&mut claims) {
+        Next::Go => return Ok(Ok(())),
+        Next::Refuse { .. } => return Ok(Err(claims[0].refusal())),
+        next => PendingRequest::new(claims.into(), next),
+    };
+    Err(Box::pin(async move { request.finish().await }))
 }

@@ -4,14 +4,13 @@ use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use futures_util::TryFutureExt;
 
-use super::core::Core;
+use super::{at_once::Demand, core::Core};
 use crate::{
     algorithm::{
         AnsweredBy, Budget, Lockout, Op, Outcome, Patience, Receipt, Step, Verdict, Wants,
     },
     backend::Reply,
     clock::Now,
-    key::{Fingerprint, Key},
     limiter::{Background, rate::counting::Subject},
     refusal::{Reason, Refusal},
 };
@@ -19,14 +18,10 @@ use crate::{
 /// What one request asks of one limiter, and what came of it. It borrows the limiter, unless the
 /// request has to outlive the call that it came with.
 #[derive(Clone)]
-// In this order, here and in an outcome, a small field follows each large empty one. The compiler
-// then writes a new claim straight into its list, and does not copy the empty parts about.
-#[repr(C)]
 pub(crate) struct Claim<'a> {
     pub(in crate::limiter::rate) core: Cow<'a, Arc<Core>>,
     /// The latest answer.
     pub(super) outcome: Outcome,
-    /// Its fingerprint is filled in when it is first asked.
     pub(crate) subject: Subject,
     pub(crate) cost: u64,
     pub(super) patience: Patience,
@@ -70,23 +65,20 @@ pub(super) struct Payment {
 }
 
 impl<'a> Claim<'a> {
-    #[inline(always)]
-    pub(in crate::limiter::rate) fn new(
-        core: &'a Arc<Core>,
-        key: Key,
-        cost: u64,
-        patience: Patience,
-    ) -> Self {
+    #[inline]
+    pub(crate) fn new(demand: Demand<'a>, patience: Patience, wants: Wants) -> Self {
+        let Demand { core, mut subject, cost, applies } = demand;
+        subject.fingerprint = core.counts.name.fingerprint(&subject.key);
         Self {
             core: Cow::Borrowed(core),
             outcome: Outcome::PASSED,
-            subject: Subject { given: None, key, fingerprint: Fingerprint::default() },
+            subject,
             cost,
             patience,
-            wants: Wants::Verdict,
+            wants,
             sleeps: patience.nanos > 0 && !core.dry_run,
             is_crowded_out: false,
-            stage: Stage::Unasked,
+            stage: if applies { Stage::Unasked } else { Stage::Skipped },
             behind_line: None,
         }
     }
@@ -106,7 +98,7 @@ impl<'a> Claim<'a> {
     }
 
     /// Whether the limiter still has a say. One in a dry run has none.
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_pending(&self) -> bool {
         matches!(self.stage, Stage::Unasked | Stage::Asked) && !self.core.dry_run
     }
@@ -136,7 +128,7 @@ impl<'a> Claim<'a> {
     }
 
     /// A step that only looks, or that charges a request which need not sleep here.
-    #[inline(always)]
+    #[inline]
     pub(super) fn step(&self, charges: bool) -> Step {
         let take = if self.sleeps { Op::TakeNow } else { Op::Take };
         let op = if charges { take } else { Op::Check };
@@ -153,7 +145,7 @@ impl<'a> Claim<'a> {
     }
 
     /// `None` if the answer needs a future.
-    #[inline(always)]
+    #[inline]
     pub(super) fn ask_now(
         &mut self,
         charges: bool,
@@ -171,7 +163,7 @@ impl<'a> Claim<'a> {
     }
 
     /// For an outcome that has just come.
-    #[inline(always)]
+    #[inline]
     pub(super) fn take_answer(&mut self, was_charged: bool) -> Answer {
         let is_counted = self.outcome.answered_by != AnsweredBy::Nobody;
         if let Some(behind_line) = self.behind_line.take().filter(|_| is_counted) {
@@ -212,7 +204,7 @@ impl<'a> Claim<'a> {
     }
 
     /// Reports the refusal that the latest answer was, and gives it.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn refusal(&self) -> Refusal {
         let reason = match self.outcome.verdict {
             _ if self.outcome.answered_by == AnsweredBy::Nobody => Reason::Unavailable,
@@ -223,9 +215,7 @@ impl<'a> Claim<'a> {
             _ => Reason::CostTooHigh,
         };
         let wait = if let Verdict::NotYet(wait) = self.outcome.verdict { Some(wait) } else { None };
-        self.core.counts.telemetry.refused(reason, wait);
-        self.core.most_refused.note(&self.subject.key, reason);
-        Refusal::of_rate(&self.core.counts.name, reason, wait)
+        self.core.refuse(&self.subject.key, reason, wait)
     }
 
     /// What the request itself was charged. `None` if nobody holds a charge.

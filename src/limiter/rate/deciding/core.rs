@@ -1,12 +1,14 @@
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use crate::{
     algorithm::Lockout,
     backend::Registration,
+    key::Key,
     limiter::{
         most_refused::MostRefused,
         rate::{counting::Counts, waiting::Lines},
     },
+    refusal::{Reason, Refusal},
 };
 
 /// What the clones of one limiter share.
@@ -17,4 +19,19 @@ pub(in crate::limiter::rate) struct Core {
     pub(in crate::limiter::rate) most_refused: MostRefused,
     pub(in crate::limiter::rate) dry_run: bool,
     pub(in crate::limiter::rate) registration: Registration,
+}
+
+impl Core {
+    /// Reports a refusal, and gives it.
+    #[inline]
+    pub(in crate::limiter::rate) fn refuse(
+        &self,
+        key: &Key,
+        reason: Reason,
+        wait: Option<Duration>,
+    ) -> Refusal {
+        self.counts.telemetry.refused(reason, wait);
+        self.most_refused.note(key, reason);
+        Refusal::of_rate(&self.counts.name, reason, wait)
+    }
 }

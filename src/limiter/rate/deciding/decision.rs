@@ -1,10 +1,10 @@
-//! The one way to decide: a list of claims, all or nothing. Nothing here waits.
+//! Deciding a list of claims, all or nothing. Nothing here waits.
 //!
 //! A request goes when every limiter admits it at once. If some would make it wait, it joins only
 //! the slowest's line, and the others are asked again at that turn. To charge those on arrival would
 //! count the request long before it goes, and let a whole crowd go together later.
 
-use std::{cmp::Reverse, slice};
+use std::cmp::Reverse;
 
 use super::claim::{Answer, Claim, Stage};
 use crate::algorithm::{Verdict, Wants};
@@ -26,27 +26,10 @@ pub(crate) enum Next {
 }
 
 /// Takes a request as far as it can go at once, when it comes or after it has waited.
-#[inline(always)]
 pub(crate) fn decide(claims: &mut [Claim<'_>]) -> Next {
-    // The same code twice: for a list of one, the compiler leaves the loops out.
-    match claims {
-        [only] => ask_now(slice::from_mut(only)),
-        several => ask_several_now(several),
-    }
-}
-
-#[inline(never)]
-fn ask_several_now(claims: &mut [Claim<'_>]) -> Next {
-    ask_now(claims)
-}
-
-#[inline(always)]
-fn ask_now(claims: &mut [Claim<'_>]) -> Next {
-    let (mut answer, mut is_plain) = (Answer::Go, true);
+    let mut answer = Answer::Go;
     for claim in &mut *claims {
-        claim.subject.fingerprint = claim.core.counts.name.fingerprint(&claim.subject.key);
         claim.core.registration.note_use();
-        is_plain &= claim.is_pending();
         if claim.core.lines.may_have(claim.subject.fingerprint)
             && claim.is_pending()
             && claim.look_at_line()
@@ -61,12 +44,10 @@ fn ask_now(claims: &mut [Claim<'_>]) -> Next {
     // All are looked at before any is charged, so a flood on one spent key holds nobody else's
     // tokens, even for a moment. For the last, the look and the charge are one step.
     for claim in others.iter_mut().filter(|claim| claim.is_pending()) {
-        let theirs = claim.ask_now(false, wants, time);
-        (answer, is_plain) = (answer.max(theirs.unwrap_or(answer)), is_plain && theirs.is_some());
+        answer = answer.max(claim.ask_now(false, wants, time).unwrap_or(answer));
     }
     if last.is_pending() {
-        let theirs = last.ask_now(answer == Answer::Go, wants, time);
-        (answer, is_plain) = (answer.max(theirs.unwrap_or(answer)), is_plain && theirs.is_some());
+        answer = answer.max(last.ask_now(answer == Answer::Go, wants, time).unwrap_or(answer));
     }
     for claim in
         others.iter_mut().filter(|claim| claim.stage == Stage::Asked && !claim.core.dry_run)
@@ -75,20 +56,10 @@ fn ask_now(claims: &mut [Claim<'_>]) -> Next {
             answer = claim.ask_now(true, wants, time).unwrap_or(Answer::Refuse);
         }
     }
-    match answer {
-        Answer::Go
-            if is_plain && claims.iter().all(|claim| claim.outcome.verdict == Verdict::AT_ONCE) =>
-        {
-            claims.iter().for_each(|claim| claim.core.counts.telemetry.admitted());
-            Next::Go
-        }
-        Answer::Refuse if claims.len() == 1 => Next::Refuse { claim: 0 },
-        _ => conclude(claims, answer),
-    }
+    conclude(claims, answer)
 }
 
 /// Acts on the `answer` that the limiters have given so far.
-#[inline(never)]
 pub(super) fn conclude(claims: &mut [Claim<'_>], answer: Answer) -> Next {
     let is_unasked = |claim: &Claim<'_>| claim.stage == Stage::Unasked;
     if answer != Answer::Refuse

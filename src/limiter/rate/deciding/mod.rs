@@ -2,6 +2,7 @@
 //! once, and a [`PendingRequest`] takes it the rest of the way.
 
 mod admission;
+mod at_once;
 mod claim;
 mod core;
 mod decision;
@@ -9,6 +10,7 @@ mod history;
 mod pending;
 
 pub(super) use admission::Admission;
+pub(crate) use at_once::Demand;
 pub(crate) use claim::{Claim, Stage};
 pub(crate) use decision::{Next, decide};
 pub(crate) use history::Adjustment;

@@ -41,8 +41,7 @@ impl<'a> PendingRequest<'a> {
     pub(in crate::limiter::rate) async fn reserve(
         mut claims: SmallVec<[Claim<'a>; 1]>,
     ) -> Result<Self, Refusal> {
-        for claim in &mut claims {
-            claim.subject.fingerprint = claim.core.counts.name.fingerprint(&claim.subject.key);
+        for claim in &claims {
             let behind = claim.core.lines.foresee(&claim.subject, claim.step(false));
             if behind.is_some_and(|it| matches!(it.verdict, Verdict::Go(wait) if !wait.is_zero())) {
                 claim.core.lines.book_all(claim.subject.fingerprint).await;

@@ -14,7 +14,7 @@ pub use reservation::{Cancellation, Reservation};
 
 use super::{
     counting::Subject,
-    deciding::{Admission, Claim, Core, PendingRequest, decide},
+    deciding::{Admission, Claim, Core, Demand, PendingRequest, decide},
 };
 use crate::{
     algorithm::{Budget, Op, Patience, Step, Wants},
@@ -155,8 +155,11 @@ impl RateLimiter {
         estimate: u64,
         longest_wait: Duration,
     ) -> Result<Charge, Refusal> {
-        let mut claims = [self.direct_claim(key.into(), estimate, Patience::up_to(longest_wait))];
-        claims[0].wants = Wants::Budget;
+        let mut claims = [Claim::new(
+            self.demand(key.into(), estimate),
+            Patience::up_to(longest_wait),
+            Wants::Budget,
+        )];
         let next = decide(&mut claims);
         let mut request = PendingRequest::new(claims.into(), next);
         request.finish().await.map(|()| Charge::of(&request.claims[0]))
@@ -215,8 +218,12 @@ impl RateLimiter {
         longest_wait: Duration,
     ) -> impl Future<Output = Result<Reservation, Refusal>> + Send + 'static {
         let claim = |(limiter, key): (&Self, K)| {
-            let mut claim = limiter.direct_claim(key.into(), cost, Patience::up_to(longest_wait));
-            (claim.sleeps, claim.wants) = (false, Wants::Receipt);
+            let mut claim = Claim::new(
+                limiter.demand(key.into(), cost),
+                Patience::up_to(longest_wait),
+                Wants::Receipt,
+            );
+            claim.sleeps = false;
             claim.detached()
         };
         let claims = keys.into_iter().map(claim).collect();
@@ -274,15 +281,15 @@ impl RateLimiter {
     }
 
     /// Without this handle's own quota, which a rule gives in its own way.
-    #[inline(always)]
-    pub(crate) fn claim(&self, key: Key, cost: u64, patience: Patience) -> Claim<'_> {
-        Claim::new(&self.core, key, cost, patience)
+    #[inline]
+    pub(crate) fn blank_demand(&self) -> Demand<'_> {
+        Demand::new(&self.core, Key::SHARED, 1)
     }
 
-    pub(crate) fn direct_claim(&self, key: Key, cost: u64, patience: Patience) -> Claim<'_> {
-        let mut claim = self.claim(key, cost, patience);
-        claim.subject.given = self.given_quota();
-        claim
+    pub(crate) fn demand(&self, key: Key, cost: u64) -> Demand<'_> {
+        let mut demand = Demand::new(&self.core, key, cost);
+        demand.subject.given = self.given_quota();
+        demand
     }
 
     pub(crate) fn given_quota(&self) -> Option<Quota> {
@@ -291,12 +298,8 @@ impl RateLimiter {
 
     /// Reports that a request has no key, and gives the refusal unless this is a dry run.
     pub(crate) fn refuse_keyless(&self) -> Option<Refusal> {
-        self.core.most_refused.note(&Key::SHARED, Reason::MissingKey);
-        self.core
-            .counts
-            .telemetry
-            .enforce(Refusal::of_rate(&self.core.counts.name, Reason::MissingKey, None))
-            .err()
+        Some(self.core.refuse(&Key::SHARED, Reason::MissingKey, None))
+            .filter(|_| !self.core.dry_run)
     }
 
     pub(crate) fn can_refund(&self) -> bool {

@@ -76,7 +76,7 @@ pub(super) struct Line {
 impl Line {
     /// The `offer` is what the count has answered to this waiter.
     pub(super) fn join(&mut self, waiter: Waiter, offer: &Outcome, now: Now) -> Ticket {
-        if self.queue.waiters.is_empty() {
+        if self.queue.waiters.is_empty() || offer.barred.blocked_for > 0 {
             self.hear(offer, now);
         }
         self.queue.join(waiter)
@@ -288,10 +288,10 @@ impl Line {
     ) {
         self.looks_wanted -= calls;
         self.hear(outcome, now);
+        let margin = if calls > 0 { 0 } else { counts.lead() };
         let is_off = |budget: Budget, last: &Turn| {
             // Room beside a turn that is still to come means that the count was reset.
-            budget.quota != last.quota
-                || (budget.remaining > 0 && last.at > now.steady + counts.lead())
+            budget.quota != last.quota || (budget.remaining > 0 && last.at > now.steady + margin)
         };
         if outcome
             .budget
@@ -311,13 +311,15 @@ impl Line {
         self.grant(counts.lead(), now.steady);
     }
 
-    /// The wait of each outcome counts from `then`.
+    /// The wait of each outcome counts from `then`. The batch `took` so long.
     pub(super) fn booked(
         &mut self,
         counts: &Counts,
         answers: impl Iterator<Item = ((Ticket, Subject, Step), Outcome)>,
         then: Now,
+        took: u64,
     ) {
+        let before_batch = self.queue.turns.all().back().map_or(0, |last| last.at);
         for ((ticket, subject, step), outcome) in answers {
             // A clock that is set by hand may have jumped while the reply was on its way.
             let booked_at = outcome.booked_at().filter(|_| counts.clock.is_manual());
@@ -331,8 +333,14 @@ impl Line {
                         then.steady.saturating_add(wait),
                         outcome.budget.map(|it| it.later_by(wait)),
                     );
-                    // Replies take different times, which must not change the order.
-                    let at = at.max(self.queue.turns.all().back().map_or(0, |last| last.at));
+                    // Replies take different times, which must not change the order. But the calls of
+                    // one batch may have overtaken each other.
+                    let last = self.queue.turns.all().back().map_or(0, |last| last.at);
+                    let at = if last <= at.saturating_add(took) {
+                        at.max(last)
+                    } else {
+                        at.max(before_batch)
+                    };
                     let stands = outcome.receipt.is_none();
                     self.queue.add_turn(Turn {
                         at,

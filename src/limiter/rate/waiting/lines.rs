@@ -73,7 +73,7 @@ impl Lines {
         Arc::new(Self { counts, max_waiters, in_use: AtomicU64::new(0), shards })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(in crate::limiter::rate) fn may_have(&self, key: Fingerprint) -> bool {
         let in_use = self.in_use.load(Relaxed);
         in_use != 0 && in_use >> key.shard(SHARDS) & 1 == 1
@@ -291,12 +291,13 @@ impl Worker {
                         orders.iter().map(|(_, subject, step)| counts.ask(subject, *step, as_of)),
                     )
                     .await;
-                    let as_of = counts.time_of(as_of);
+                    let then_at = counts.time_of(as_of);
                     then(&mut |line, now| {
                         line.booked(
                             counts,
                             orders.drain(..).zip(outcomes.iter().copied()),
-                            now.back_to(as_of),
+                            now.back_to(then_at),
+                            then_at.saturating_sub(as_of),
                         )
                     })
                 }

@@ -72,6 +72,8 @@ impl Turns {
 
     /// For a line with no waiter.
     pub(super) fn drop_past(&mut self, now: u64) {
-        while self.0.pop_front_if(|turn| turn.stands && turn.at <= now).is_some() {}
+        let last_stands = self.0.back().is_some_and(|last| last.stands);
+        while self.0.pop_front_if(|turn| (turn.stands || last_stands) && turn.at <= now).is_some() {
+        }
     }
 }
