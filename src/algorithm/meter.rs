@@ -37,7 +37,7 @@ impl Meter {
 
     /// `stored` as it stands at `now` or at its own later time, and whether it had to be converted to
     /// `pace`. The quota lets `free` parts be owed without a wait.
-    #[inline]
+    #[inline(always)]
     pub(super) fn resume(stored: Option<Self>, pace: Pace, free: u128, now: u64) -> (Self, bool) {
         let Some(stored) = stored else { return (Self::new(now, 0, pace), false) };
         let at = now.max(stored.at);
@@ -81,13 +81,13 @@ impl Meter {
         Self { overrun: if self.owed > free { self.overrun } else { 0 }, ..self }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn owed_at(&self, now: u64) -> u128 {
         self.owed.saturating_sub(self.pace.drained_in(now.saturating_sub(self.at)))
     }
 
     /// For a turn.
-    #[inline]
+    #[inline(always)]
     pub(super) fn add(&mut self, parts: u128) -> Mark {
         let before = Mark { at: self.at, owed: self.owed, warmth: self.overrun };
         (self.owed, self.overrun) = ((self.owed + parts).min(self.pace.parts(MAX_OWED)), 0);
@@ -101,30 +101,30 @@ impl Meter {
     }
 
     /// How long until no more than `parts` are owed.
-    #[inline]
+    #[inline(always)]
     pub(super) fn time_until(&self, parts: u128) -> u64 {
         self.pace.time_to_drain(self.owed.saturating_sub(parts))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn can_owe(&self, cost: u64) -> bool {
         self.owed + self.pace.parts(cost) <= self.pace.parts(MAX_OWED)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn idle_at(&self) -> u64 {
         self.at.saturating_add(self.time_until(0))
     }
 
     /// The meter as it stood just before the charge that gave `mark`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn before(&self, mark: &Mark) -> Self {
         Self::new(mark.at, mark.owed, self.pace)
     }
 
     /// Takes back as much of `cost` as has not drained anyway. Owing more than `without_waiting`
     /// for turns means that somebody may be waiting; if they booked later, their turn stands on this one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn refund(
         &mut self,
         cost: u64,

@@ -123,7 +123,7 @@ fn look(packed: Packed, quota: &Quota, cost: u64, now: Now) -> Option<Found> {
 }
 
 /// A request goes while no more than `room` parts are owed before it.
-#[inline]
+#[inline(always)]
 fn at_meter(packed: Packed, quota: &Quota, cost: u64, room: u64, now: u64) -> Option<Found> {
     let (pace, at) = (quota.pace, now.max(packed.time));
     let owed = packed.amount.saturating_sub((at - packed.time).saturating_mul(pace.tokens));

@@ -22,17 +22,17 @@ pub(super) struct Warming {
 }
 
 impl Warming {
-    #[inline]
+    #[inline(always)]
     pub(super) fn idle_at(&self) -> u64 {
         self.meter.idle_at().saturating_add(self.warmth)
     }
 
-    #[inline]
+    #[inline(always)]
     fn warmth_at(&self, now: u64) -> u64 {
         self.warmth.min(self.idle_at().saturating_sub(now))
     }
 
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, cost: u64, period: u64) -> Mark {
         let (pace, before) = (self.meter.pace, self.warmth);
         self.warmth = before.saturating_add(pace.time_to_drain(pace.parts(cost))).min(period);
@@ -58,7 +58,7 @@ pub(super) struct WarmUp {
 }
 
 impl WarmUp {
-    #[inline]
+    #[inline(always)]
     pub(super) fn open(stored: Option<Warming>, pace: Pace, period: u64, now: u64) -> Self {
         let (meter, converted) = Meter::resume(stored.map(|old| old.meter), pace, 0, now);
         let warmth = stored.map_or(0, |old| old.warmth_at(meter.at).min(period));
@@ -67,32 +67,32 @@ impl WarmUp {
 }
 
 impl Ledger for WarmUp {
-    #[inline]
+    #[inline(always)]
     fn time(&self) -> u64 {
         self.warming.meter.at
     }
 
-    #[inline]
+    #[inline(always)]
     fn was_converted(&self) -> bool {
         self.converted
     }
 
-    #[inline]
+    #[inline(always)]
     fn least_wait(&self, _cost: u64) -> Option<u64> {
         Some(0)
     }
 
-    #[inline]
+    #[inline(always)]
     fn wait(&self, _cost: u64) -> u64 {
         self.reset_after()
     }
 
-    #[inline]
+    #[inline(always)]
     fn has_room_to_wait(&self, cost: u64) -> bool {
         self.warming.meter.can_owe(cost)
     }
 
-    #[inline]
+    #[inline(always)]
     fn charge(&mut self, cost: u64, _wait: u64) -> Mark {
         self.warming.add(cost, self.period)
     }
@@ -107,7 +107,7 @@ impl Ledger for WarmUp {
     }
 
     /// Each turn stands on the one before, so only the last can be taken back.
-    #[inline]
+    #[inline(always)]
     fn refund(&mut self, cost: u64, kept: u64, mark: &Mark) -> bool {
         let current = self.warming.meter;
         let before = Warming { meter: current.before(mark), warmth: mark.warmth };
@@ -124,12 +124,12 @@ impl Ledger for WarmUp {
         is_last
     }
 
-    #[inline]
+    #[inline(always)]
     fn remaining(&self) -> u64 {
         u64::from(self.warming.meter.owed == 0)
     }
 
-    #[inline]
+    #[inline(always)]
     fn reset_after(&self) -> u64 {
         self.warming.meter.time_until(0)
     }

@@ -61,7 +61,7 @@ impl Salt {
         Self(&FACTORS, SECRET.hash_one(name))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn fingerprint(&self, key: &Key) -> Fingerprint {
         let Self(factors, name) = self;
         let term =

@@ -77,7 +77,7 @@ impl Key {
     /// keeps 64, since one subscriber usually holds that much. An IPv4 address counts in full,
     /// also inside an IPv6 address that stands for it: `::ffff:192.0.2.1`, or one of NAT64, 6to4 or
     /// Teredo.
-    #[inline]
+    #[inline(always)]
     pub fn address(address: IpAddr, ipv6_prefix: u8) -> Self {
         let v4 = match address {
             IpAddr::V4(v4) => v4,
@@ -113,7 +113,7 @@ impl Key {
         [&[kind as u8], bytes].concat()
     }
 
-    #[inline]
+    #[inline(always)]
     fn new(kind: Kind, bytes: &[u8]) -> Self {
         let len = bytes.len();
         let word = |index: usize| word_at(bytes, 8 * index).to_le_bytes();
@@ -187,7 +187,7 @@ impl Key {
 
 /// The eight bytes from `start` on, with zeros past the end. Loads that overlap do that without the
 /// call that a copy of unknown length would be.
-#[inline]
+#[inline(always)]
 fn word_at(bytes: &[u8], start: usize) -> u64 {
     let len = bytes.len();
     if let Some(whole) = bytes.get(start..).and_then(<[u8]>::first_chunk) {

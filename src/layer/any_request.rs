@@ -157,7 +157,7 @@ impl<Request> AnyRequestLayer<Request> {
                 if let Some(decision) = demand.decide_at_once(patience) {
                     return Ok(decision.map(|()| Admitted::EMPTY));
                 }
-                let mut claims = [Claim::new(demand, patience, Wants::Verdict)];
+                let mut claims = [Claim::new(&demand, patience, Wants::Verdict)];
                 let mut pending = match decide(&mut claims) {
                     Next::Go => return Ok(Ok(Admitted::EMPTY)),
                     Next::Refuse { .. } => return Ok(Err(claims[0].refusal())),

@@ -122,7 +122,7 @@ fn let_readiness_go<S: Clone>(ready: &mut S) {
 }
 
 impl<S: Service<R>, R, K: Protocol<R>, P: Pass> Exchange<S, R, K, P> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll_with<T>(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -72,7 +72,7 @@ impl Selector {
     }
 
     /// `key` comes in as [`Key::SHARED`], and is replaced if the request has one of its own.
-    #[inline]
+    #[inline(always)]
     pub(super) fn select(&self, head: &mut Head, key: &mut Key) -> Selection {
         if self.exempt.as_ref().is_some_and(|exempt| exempt(head)) {
             return Selection::Skip;

@@ -82,7 +82,7 @@ impl LayerPolicy {
             && self.tenant.is_none();
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn call<S: Service<Request<B>> + Clone, B>(
         self: &Arc<Self>,
         inner: &mut S,
@@ -149,7 +149,7 @@ impl LayerPolicy {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn act_on(
         &self,
         decision: Result<Permit, Refusal>,
@@ -181,12 +181,12 @@ impl fmt::Debug for LayerPolicy {
 impl Pass for Holding {
     const EMPTY: Self = Self { permit: Permit::UNCOUNTED, watch: Watch::NONE, adaptive: None };
 
-    #[inline]
+    #[inline(always)]
     fn yields(&mut self) -> bool {
         self.watch.take_yield()
     }
 
-    #[inline]
+    #[inline(always)]
     fn stopwatch(&self) -> Option<Stopwatch<'_>> {
         self.adaptive.as_ref().map(|adaptive| adaptive.yields.stopwatch())
     }
@@ -197,7 +197,7 @@ impl Pass for Holding {
 }
 
 impl HttpPass for Holding {
-    #[inline]
+    #[inline(always)]
     fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
         let (Self { mut permit, watch, adaptive }, (mut parts, body)) =
             (self, response.into_parts());

@@ -133,13 +133,13 @@ impl Head {
     ///
     /// It reads axum's `ConnectInfo` or `MockConnectInfo`, or a [`SocketAddr`] extension. With none
     /// of them the request gets a 500 that names the fix.
-    #[inline]
+    #[inline(always)]
     pub fn client_ip(&self) -> Option<Key> {
         self.client_ip_with_prefix(DEFAULT_IPV6_PREFIX)
     }
 
     /// [`client_ip`](Self::client_ip), where the first `ipv6_prefix` bits of an IPv6 address count.
-    #[inline]
+    #[inline(always)]
     pub fn client_ip_with_prefix(&self, ipv6_prefix: u8) -> Option<Key> {
         // Apart, or an IPv4 address is taken to bytes and put together again.
         Some(match self.peer()? {
@@ -175,7 +175,7 @@ impl Head {
         proxies.client(peer, &self.parts.headers).map(Address::to_ip)
     }
 
-    #[inline]
+    #[inline(always)]
     fn peer(&self) -> Option<&SocketAddr> {
         let address = self.peer_if_any();
         if address.is_none() {
@@ -184,7 +184,7 @@ impl Head {
         address
     }
 
-    #[inline]
+    #[inline(always)]
     fn peer_if_any(&self) -> Option<&SocketAddr> {
         #[cfg(feature = "axum")]
         if let Some(address) = routing::connect_info(&self.parts.extensions) {

@@ -1,7 +1,10 @@
 //! Notices a rule that gives one key two quotas in turn. The key has one count for both, so the faster
 //! wipes out what the slower has counted.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{
+    hint::select_unpredictable,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use crate::{key::Fingerprint, quota::Quota, sync::Once};
 
@@ -32,15 +35,16 @@ impl Flips {
             >> 48;
         let (place, tag) = (&self.places[key as usize % PLACES], (key >> 16) & 0xFFFF);
         let old = place.load(Relaxed);
-        if old & 0xFFFF != tag {
-            place.store(tag | rate << 16 | rate << 32, Relaxed);
-        } else if (old >> 16) & 0xFFFF != rate {
-            let returns =
-                if (old >> 32) & 0xFFFF == rate { MOST_RETURNS.min(old >> 48) + 1 } else { 0 };
-            place.store(tag | rate << 16 | (old & 0xFFFF_0000) << 16 | returns << 48, Relaxed);
-            if returns > MOST_RETURNS {
-                self.warn(limiter, quota);
-            }
+        let is_known = old & 0xFFFF == tag;
+        let old = select_unpredictable(is_known, old, tag | rate << 16 | rate << 32);
+        if (old >> 16) & 0xFFFF == rate {
+            return place.store(old, Relaxed);
+        }
+        let returns =
+            if (old >> 32) & 0xFFFF == rate { MOST_RETURNS.min(old >> 48) + 1 } else { 0 };
+        place.store(tag | rate << 16 | (old & 0xFFFF_0000) << 16 | returns << 48, Relaxed);
+        if returns > MOST_RETURNS {
+            self.warn(limiter, quota);
         }
     }
 

@@ -87,7 +87,7 @@ struct Item {
 
 impl Stamp {
     /// Goes in front of `next`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(
         dialect: QuotaHeaders,
         usual: &Policy,
@@ -133,7 +133,7 @@ impl Stamp {
     }
 
     /// `taken` is a quoted name that means another limiter in the response's body, or empty.
-    #[inline]
+    #[inline(always)]
     fn write(self, headers: &mut HeaderMap, taken: &str) {
         let mut next = Some(self);
         while let Some(Self(mut item)) = next {
@@ -157,13 +157,13 @@ fn put_off_retry(headers: &mut HeaderMap, nanos: u64) {
 }
 
 impl Item {
-    #[inline]
+    #[inline(always)]
     fn seconds(&self) -> u64 {
         self.nanos.div_ceil(SECOND)
     }
 
     /// Leaves the headers to an earlier limiter that has less left.
-    #[inline]
+    #[inline(always)]
     fn write_trio(self, headers: &mut HeaderMap) {
         let is_tighter = read_number(headers, &REMAINING).is_none_or(|remaining| {
             let seconds = read_number(headers, &RESET).unwrap_or(0);
@@ -178,7 +178,7 @@ impl Item {
     }
 
     /// Each field is kept on one line, since many clients read only the first.
-    #[inline]
+    #[inline(always)]
     fn write_draft(
         self,
         headers: &mut HeaderMap,
@@ -214,7 +214,7 @@ impl Item {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn value(bytes: Vec<u8>) -> HeaderValue {
     HeaderValue::from_maybe_shared(Bytes::from(bytes))
         .expect("a checked name, numbers and other header values")

@@ -1,6 +1,6 @@
 //! What a rate layer does with a request: it reads the rules into a list, and acts on the decision.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, slice, sync::Arc};
 
 use http::{Request, Response, response::Parts};
 use smallvec::SmallVec;
@@ -47,11 +47,10 @@ pub(super) struct LayerPolicy {
 
 /// What an admitted request carries to its response.
 pub(super) struct Notes {
-    extras: Extras,
+    extras: Option<Extras>,
     watch: Watch,
 }
 
-#[derive(Default)]
 struct Extras {
     stamp: Option<Stamp>,
     refundable: Option<Box<Refundable>>,
@@ -63,7 +62,7 @@ struct Refundable {
 }
 
 enum Ruling {
-    Admit(Extras),
+    Admit(Option<Extras>),
     Answer(Answer),
     Later(Box<PendingRequest<'static>>),
 }
@@ -103,7 +102,7 @@ impl LayerPolicy {
         };
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn call<S: Service<Request<B>> + Clone, B>(
         self: &Arc<Self>,
         inner: &mut S,
@@ -122,23 +121,24 @@ impl LayerPolicy {
     }
 
     /// Every closure runs before anything is charged, so one that panics leaves no charge behind.
+    #[inline(always)]
     fn rule_on(self: &Arc<Self>, head: &mut Head) -> Ruling {
         if self.exempt.as_ref().is_some_and(|exempt| exempt(head)) {
             return self.let_pass(head);
         }
         let [rule] = &*self.rules else { return self.rule_on_several(head) };
-        let mut demand = rule.limiter.blank_demand();
+        let mut demand = rule.blank_demand();
         if let Some(answer) = self.read(rule, head, &mut demand) {
             return Ruling::Answer(answer);
         }
         let is_plain = self.wants == Wants::Verdict;
         let Some(decision) = is_plain.then(|| demand.decide_at_once(self.patience)).flatten()
         else {
-            return self.rule_in_full(&mut [Claim::new(demand, self.patience, self.wants)], head);
+            return self.rule_in_full(slice::from_ref(&demand), head);
         };
         rule.watch_quota(demand.subject.fingerprint, demand.subject.given.as_ref());
         match decision {
-            Ok(()) => Ruling::Admit(Extras::default()),
+            Ok(()) => Ruling::Admit(None),
             Err(refusal) => {
                 Ruling::Answer(self.responder.refuse(&refusal, &demand.subject.key, head))
             }
@@ -147,23 +147,33 @@ impl LayerPolicy {
 
     #[inline(never)]
     fn rule_on_several(self: &Arc<Self>, head: &mut Head) -> Ruling {
-        let mut demands = SmallVec::<[_; RULES_ON_THE_STACK]>::new();
-        demands.extend(self.rules.iter().map(|rule| rule.limiter.blank_demand()));
-        for (rule, demand) in self.rules.iter().zip(&mut demands) {
+        let blank = PlacedRule::blank_demand;
+        // An array is written in place, while a list copies each entry in.
+        match &*self.rules {
+            [a, b] => self.rule_with(&mut [blank(a), blank(b)], head),
+            [a, b, c] => self.rule_with(&mut [blank(a), blank(b), blank(c)], head),
+            more => self.rule_with(
+                &mut more.iter().map(blank).collect::<SmallVec<[_; RULES_ON_THE_STACK]>>(),
+                head,
+            ),
+        }
+    }
+
+    #[inline(always)]
+    fn rule_with(self: &Arc<Self>, demands: &mut [Demand<'_>], head: &mut Head) -> Ruling {
+        for (rule, demand) in self.rules.iter().zip(&mut *demands) {
             if let Some(answer) = self.read(rule, head, demand) {
                 return Ruling::Answer(answer);
             }
         }
-        if self.wants == Wants::Verdict && Demand::admit_all_at_once(&mut demands) {
-            for (rule, it) in self.rules.iter().zip(&demands).filter(|(_, demand)| demand.applies) {
+        if self.wants == Wants::Verdict && Demand::admit_all_at_once(demands) {
+            for (rule, it) in self.rules.iter().zip(&*demands).filter(|(_, demand)| demand.applies)
+            {
                 rule.watch_quota(it.subject.fingerprint, it.subject.given.as_ref());
             }
-            return Ruling::Admit(Extras::default());
+            return Ruling::Admit(None);
         }
-        let mut claims = SmallVec::<[_; RULES_ON_THE_STACK]>::new();
-        claims
-            .extend(demands.drain(..).map(|demand| Claim::new(demand, self.patience, self.wants)));
-        self.rule_in_full(&mut claims, head)
+        self.rule_in_full(demands, head)
     }
 
     /// Gives the layer's answer, if the request gets no further.
@@ -178,15 +188,27 @@ impl LayerPolicy {
         Some(self.responder.refuse(&refusal, &demand.subject.key, head))
     }
 
+    #[inline(never)]
+    fn rule_in_full(self: &Arc<Self>, demands: &[Demand<'_>], head: &mut Head) -> Ruling {
+        let claim = |demand| Claim::new(demand, self.patience, self.wants);
+        match demands {
+            [only] => self.rule_by(&mut [claim(only)], head),
+            more => self.rule_by(
+                &mut more.iter().map(claim).collect::<SmallVec<[_; RULES_ON_THE_STACK]>>(),
+                head,
+            ),
+        }
+    }
+
     /// There is a claim for each rule.
-    fn rule_in_full(self: &Arc<Self>, claims: &mut [Claim<'_>], head: &mut Head) -> Ruling {
+    fn rule_by(self: &Arc<Self>, claims: &mut [Claim<'_>], head: &mut Head) -> Ruling {
         for (rule, it) in
             self.rules.iter().zip(&*claims).filter(|(_, it)| it.stage != Stage::Skipped)
         {
             rule.watch_quota(it.subject.fingerprint, it.subject.given.as_ref());
         }
         match decide(claims) {
-            Next::Go if self.wants == Wants::Verdict => Ruling::Admit(Extras::default()),
+            Next::Go if self.wants == Wants::Verdict => Ruling::Admit(None),
             Next::Go => Ruling::Admit(self.admit(claims, head)),
             Next::Refuse { claim } => {
                 Ruling::Answer(self.refuse(&claims[claim].refusal(), claims, head))
@@ -222,13 +244,13 @@ impl LayerPolicy {
     }
 
     #[inline]
-    fn notes(&self, extras: Extras, head: &Head) -> Notes {
+    fn notes(&self, extras: Option<Extras>, head: &Head) -> Notes {
         let watch = head.is_unrouted.then(|| self.warnings.watch(&head.method, true));
         Notes { extras, watch: watch.unwrap_or(Watch::NONE) }
     }
 
     #[inline(never)]
-    fn admit(self: &Arc<Self>, claims: &[Claim<'_>], head: &mut Head) -> Extras {
+    fn admit(self: &Arc<Self>, claims: &[Claim<'_>], head: &mut Head) -> Option<Extras> {
         let refundable = self.refund_if.is_some().then(|| {
             Box::new(Refundable { policy: Arc::clone(self), charges: Charges::of(claims) })
         });
@@ -244,7 +266,7 @@ impl LayerPolicy {
         let ruled = self.rules.iter().zip(claims);
         let stamp =
             ruled.rev().fold(None, |next, (rule, claim)| self.stamp(rule, claim.budget(), next));
-        Extras { stamp, refundable }
+        Some(Extras { stamp, refundable })
     }
 
     #[inline(never)]
@@ -284,6 +306,19 @@ impl fmt::Debug for LayerPolicy {
     }
 }
 
+impl Extras {
+    #[inline(never)]
+    fn finish<B>(mut self, mut response: Response<B>) -> Response<B> {
+        if let Some(refundable) = self.refundable {
+            response = refundable.finish(response, &mut self.stamp);
+        }
+        if let Some(stamp) = self.stamp {
+            stamp.apply(&mut response);
+        }
+        response
+    }
+}
+
 impl Refundable {
     /// Refunds the request if `response` calls for that, and then tells of the budget as it will be.
     #[inline(never)]
@@ -303,19 +338,14 @@ impl Refundable {
 }
 
 impl Pass for Notes {
-    const EMPTY: Self =
-        Self { extras: Extras { stamp: None, refundable: None }, watch: Watch::NONE };
+    const EMPTY: Self = Self { extras: None, watch: Watch::NONE };
 }
 
 impl HttpPass for Notes {
-    #[inline]
+    #[inline(always)]
     fn finish<B>(self, mut response: Response<B>) -> Response<ResponseBody<B>> {
-        let Extras { mut stamp, refundable } = self.extras;
-        if let Some(refundable) = refundable {
-            response = refundable.finish(response, &mut stamp);
-        }
-        if let Some(stamp) = stamp {
-            stamp.apply(&mut response);
+        if let Some(extras) = self.extras {
+            response = extras.finish(response);
         }
         self.watch.check_nesting(response.status());
         response.map(ResponseBody::plain)

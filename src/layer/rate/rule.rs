@@ -123,6 +123,11 @@ pub(super) struct PlacedRule {
 }
 
 impl PlacedRule {
+    #[inline(always)]
+    pub(super) fn blank_demand(&self) -> Demand<'_> {
+        self.limiter.blank_demand()
+    }
+
     /// For a request that the rule applies to.
     #[inline]
     pub(super) fn watch_quota(&self, key: Fingerprint, given: Option<&Quota>) {
@@ -132,7 +137,7 @@ impl PlacedRule {
     }
 
     /// Fills in a demand that comes in with the shared key and a cost of 1.
-    #[inline]
+    #[inline(always)]
     pub(super) fn read(&self, head: &mut Head, demand: &mut Demand<'_>) -> Selection {
         let Reading { selector, cost, quota } = &self.reading;
         let selection = selector.select(head, &mut demand.subject.key);

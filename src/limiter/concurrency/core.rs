@@ -84,7 +84,7 @@ impl Core {
     }
 
     /// Only where it [`is_plain`](Self::is_plain).
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_plain_slot(&self, key: Fingerprint, given: Option<usize>) -> Option<Permit> {
         let slot = self.semaphores.try_enter(key, self.limit(Some(key), given))?;
         Some(self.admit(slot, None))

@@ -132,6 +132,14 @@ impl Queue {
     }
 
     pub(super) fn count_holders(&mut self, tenant: Tenant, change: isize) {
+        // With nobody to rank it is a plain count, and the share of no tenant is kept for the next.
+        if self.places.is_empty()
+            && tenant == NO_TENANT
+            && let Some(share) = self.shares.iter_mut().next().filter(|it| it.tenant == NO_TENANT)
+        {
+            share.held = share.held.saturating_add_signed(change);
+            return;
+        }
         self.change(tenant, |share, _| share.held = share.held.saturating_add_signed(change));
     }
 

@@ -119,7 +119,9 @@ fn update<T>(
         shrink(semaphores);
     }
     drop(keys);
-    afterwards.run();
+    if !afterwards.is_empty() {
+        afterwards.run();
+    }
     result
 }
 

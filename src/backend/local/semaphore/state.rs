@@ -33,6 +33,10 @@ pub(super) struct Afterwards {
 }
 
 impl Afterwards {
+    pub(super) fn is_empty(&self) -> bool {
+        self.wakers.is_empty() && self.moved.is_none()
+    }
+
     pub(super) fn run(self) {
         self.wakers.into_iter().for_each(|waker| waker.wake());
         if let Some((settings, moved)) = self.moved {

@@ -79,7 +79,7 @@ fn decide_in_full<'a>(
     cost: u64,
     patience: Patience,
 ) -> Result<Result<(), Refusal>, BoxFuture<'a, Result<(), Refusal>>> {
-    let mut claims = [Claim::new(Demand::new(core, key, cost), patience, Wants::Verdict)];
+    let mut claims = [Claim::new(&Demand::new(core, key, cost), patience, Wants::Verdict)];
     claims[0].subject.given = given.copied();
     let mut request = match decide(&mut claims) {
         Next::Go => return Ok(Ok(())),

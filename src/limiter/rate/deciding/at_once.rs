@@ -51,6 +51,7 @@ impl<'a> Demand<'a> {
     }
 
     /// Says whether they are all charged. If not, none is.
+    #[inline(always)]
     pub(crate) fn admit_all_at_once(demands: &mut [Self]) -> bool {
         let mut is_plain = true;
         for Self { core, subject, .. } in demands.iter_mut().filter(|it| it.applies) {
@@ -89,6 +90,7 @@ impl Core {
         !self.lines.may_have(key)
     }
 
+    #[inline(always)]
     pub(super) fn take_at_once(
         &self,
         key: Fingerprint,

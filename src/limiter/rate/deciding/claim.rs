@@ -66,13 +66,16 @@ pub(super) struct Payment {
 
 impl<'a> Claim<'a> {
     #[inline]
-    pub(crate) fn new(demand: Demand<'a>, patience: Patience, wants: Wants) -> Self {
-        let Demand { core, mut subject, cost, applies } = demand;
-        subject.fingerprint = core.counts.name.fingerprint(&subject.key);
+    pub(crate) fn new(demand: &Demand<'a>, patience: Patience, wants: Wants) -> Self {
+        let Demand { core, subject: Subject { given, ref key, .. }, cost, applies } = *demand;
         Self {
             core: Cow::Borrowed(core),
             outcome: Outcome::PASSED,
-            subject,
+            subject: Subject {
+                given,
+                key: key.clone(),
+                fingerprint: core.counts.name.fingerprint(key),
+            },
             cost,
             patience,
             wants,

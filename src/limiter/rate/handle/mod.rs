@@ -156,7 +156,7 @@ impl RateLimiter {
         longest_wait: Duration,
     ) -> Result<Charge, Refusal> {
         let mut claims = [Claim::new(
-            self.demand(key.into(), estimate),
+            &self.demand(key.into(), estimate),
             Patience::up_to(longest_wait),
             Wants::Budget,
         )];
@@ -219,7 +219,7 @@ impl RateLimiter {
     ) -> impl Future<Output = Result<Reservation, Refusal>> + Send + 'static {
         let claim = |(limiter, key): (&Self, K)| {
             let mut claim = Claim::new(
-                limiter.demand(key.into(), cost),
+                &limiter.demand(key.into(), cost),
                 Patience::up_to(longest_wait),
                 Wants::Receipt,
             );

@@ -1,0 +1,135 @@
+//! Never more than the guarantees allow: each algorithm's bound, over every stretch of time.
+
+use tower_weir::OnFailure;
+
+use crate::{
+    Ms,
+    count::Count,
+    history::{Answer, Call, History, Span},
+    rule::{Algorithm, Plan, Rule},
+    script::What,
+};
+
+/// A cost that was counted at some time in `span`.
+struct Turn<'a> {
+    call: &'a Call,
+    span: Span,
+    cost: u64,
+}
+
+pub fn judge(history: &History) -> Result<(), String> {
+    let policy = history.set_up.remote.map(|remote| remote.on_failure);
+    for count in history.counts() {
+        let is_shared =
+            |call: &Call| policy == Some(OnFailure::Refuse) || !history.is_troubled(call.life());
+        within_bound(&count, is_shared)?;
+        // A node that is cut off keeps the bound among its own requests, until the backend is back.
+        let alone = history.outages.first().filter(|_| policy == Some(OnFailure::Local));
+        for (node, outage) in (0..history.set_up.nodes()).filter_map(|node| Some((node, alone?))) {
+            within_bound(&count, |call| call.ask.node == node && call.life().1 < outage.1)?;
+        }
+    }
+    Ok(())
+}
+
+fn within_bound(count: &Count<'_>, counts: impl Fn(&Call) -> bool) -> Result<(), String> {
+    let fresh_starts = fresh_starts(count);
+    let calls = count.calls.iter().filter(|call| counts(call));
+    let mut turns: Vec<_> = calls.filter_map(|call| turn(count, call)).collect();
+    turns.sort_by_key(|turn| turn.span.1);
+    let overruns: Vec<_> = turns.iter().filter_map(|turn| overrun(count, turn.call)).collect();
+    let spare = spare(count);
+    let mut starts: Vec<_> = turns.iter().chain(&overruns).map(|turn| turn.span.0).collect();
+    starts.sort_unstable();
+    starts.dedup();
+    for from in starts {
+        let ends = fresh_starts.iter().filter(|it| it.1 >= from).map(|it| it.0).min();
+        let (mut sum, mut largest, mut plan) = (0, 0, 0);
+        for last in turns.iter().filter(|turn| turn.span.0 >= from) {
+            let stretch = Span(from, last.span.1);
+            if ends.is_some_and(|ends| stretch.1 >= ends) {
+                break;
+            }
+            (sum, largest) = (sum + last.cost, largest.max(last.call.ask.cost));
+            plan = plan.max(count.plans_in(stretch).highest().unwrap_or(0));
+            // Those who come after an increase pay for it.
+            let owed = overruns.iter().filter(|it| it.span.0 >= from && it.span.1 < last.call.at);
+            let sum = sum + owed.map(|overrun| overrun.cost).sum::<u64>();
+            let bound = bound(&count.rule, plan, stretch, largest)
+                + spare as f64
+                + regained(count, plan, from);
+            ensure!(
+                sum as f64 <= bound + 1e-6,
+                "rule {} admits {sum} in {stretch:?}, up to #{}, where the bound is {bound:.2}",
+                count.rule_number,
+                last.call.id
+            );
+        }
+    }
+    Ok(())
+}
+
+fn turn<'a>(count: &Count<'_>, call: &'a Call) -> Option<Turn<'a>> {
+    let goes = call.goes()?;
+    // Timers are late by less than a millisecond, which `bound` allows for.
+    let late = if count.set_up.remote.is_some() { count.set_up.slack() } else { 0 };
+    let is_vague = call.is_kept || count.may_wait_elsewhere(call);
+    let span = Span(if is_vague { call.at } else { call.at.max(goes.saturating_sub(late)) }, goes);
+    // A turn that was booked before a change stands, beside those that are booked after it.
+    let could_not_move = count.books_on_arrival(call) || call.ask.plan.is_some();
+    let stands = span.0 > call.at
+        && (count.changes_in(span) || (could_not_move && count.changes_in(call.life())));
+    (!stands).then_some(Turn { call, span, cost: call.ask.cost.min(call.true_cost()) })
+}
+
+/// Only a meter's: a window that is overrun is full, and no more than that.
+fn overrun<'a>(count: &Count<'_>, call: &'a Call) -> Option<Turn<'a>> {
+    let span = call.settled.filter(|span| !count.history.is_troubled(*span))?;
+    let cost = call.true_cost().saturating_sub(call.ask.cost);
+    // A later request can inherit a turn from before the increase, if that could not be given back.
+    let leaves_a_turn = |it: &&Call| {
+        it.at <= span.1 && it.goes().is_none() && it.end > it.at && count.is_pinned(it, it.life())
+    };
+    (cost > 0 && count.rule.is_meter() && !count.calls.iter().any(leaves_a_turn)).then_some(Turn {
+        call,
+        span,
+        cost,
+    })
+}
+
+/// When the key may forget what it has used.
+fn fresh_starts(count: &Count<'_>) -> Vec<Span> {
+    let resets = count.orders.iter().filter(|order| order.what == What::Reset);
+    let resets = resets.map(|order| Span(order.at, count.history.noticed(order)));
+    // A turn that is booked past a block moves the count to the block's end.
+    let is_past_block = |call: &&&Call| {
+        call.is_reservation() && count.blocks().any(|block| block.meets(Span(call.at, call.end)))
+    };
+    resets.chain(count.calls.iter().filter(is_past_block).filter_map(|it| it.cancelled())).collect()
+}
+
+/// On each node, part of one request's cost may have been booked for a leaver's earlier turn.
+fn spare(count: &Count<'_>) -> u64 {
+    let has_leavers = count.calls.iter().any(|call| call.answer == Answer::Left);
+    let applies = count.set_up.remote.is_some() && has_leavers && count.has_mixed_costs();
+    if applies { (count.largest_cost - 1) * count.set_up.nodes() as u64 } else { 0 }
+}
+
+/// After a fall to `plan`, a meter's last burst may grow back at the old rate, once.
+fn regained(count: &Count<'_>, plan: Plan, from: Ms) -> f64 {
+    let has_fallen = count.plans_in(Span(0, from)).highest() > Some(plan);
+    if has_fallen && count.rule.is_meter() { count.rule.may_owe(plan, 0.0) } else { 0.0 }
+}
+
+fn bound(rule: &Rule, plan: Plan, Span(from, to): Span, largest_cost: u64) -> f64 {
+    let windows = |number: Ms| (number * rule.counts[plan]) as f64;
+    match rule.algorithm {
+        Algorithm::Sliding => windows((to - from) / rule.period + 1),
+        Algorithm::Fixed => windows((to - from).div_ceil(rule.period) + 1),
+        Algorithm::Calendar => windows(to / rule.period - from / rule.period + 1),
+        _ => {
+            let last = largest_cost as f64;
+            rule.may_owe(plan, last) + last + rule.rate(plan) * (to - from + 1) as f64
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! A backend that several nodes share. Like Redis, it carries out a call that was sent, whether or
+//! not anybody polls the reply.
+
+use std::{
+    collections::HashMap,
+    future::pending,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use fastrand::Rng;
+use tokio::time::{Instant, sleep};
+use tower_weir::{
+    Clock, Error, Key, Quota,
+    backend::{Outcome, RateBackend, RateRequest, Reply, State, Store, StoreRequest},
+};
+
+use crate::Ms;
+
+/// A limiter's name, and a key unless the whole limiter is meant.
+type Id = (String, Option<Vec<u8>>);
+
+#[derive(Clone)]
+pub struct Server {
+    clock: Clock,
+    network: Arc<Mutex<Network>>,
+    data: Arc<Mutex<Data>>,
+}
+
+#[derive(Default)]
+struct Data {
+    /// As bytes, so that whatever a state holds has to survive being written.
+    states: HashMap<Id, Vec<u8>>,
+    quotas: HashMap<Id, Quota>,
+}
+
+struct Network {
+    rng: Rng,
+    one_way: (Ms, Ms),
+    /// Until when, and what becomes of a call meanwhile.
+    outage: Option<(Instant, Fate)>,
+}
+
+/// What becomes of one call.
+#[derive(Clone, Copy)]
+enum Fate {
+    Answered { there: Ms, back: Ms },
+    Rejected,
+    Lost,
+}
+
+impl Network {
+    fn next_fate(&mut self) -> Fate {
+        let mut leg = || self.rng.u64(self.one_way.0..=self.one_way.1);
+        match self.outage {
+            Some((until, fate)) if Instant::now() < until => fate,
+            _ => Fate::Answered { there: leg(), back: leg() },
+        }
+    }
+}
+
+impl Server {
+    pub fn new(clock: Clock, one_way: (Ms, Ms)) -> Self {
+        let network = Network { rng: Rng::with_seed(0), one_way, outage: None };
+        Self { clock, network: Arc::new(Mutex::new(network)), data: Arc::default() }
+    }
+
+    pub fn fail_for(&self, lasts: Duration, is_silent: bool) {
+        let outage = &mut self.network.lock().unwrap().outage;
+        let until = (Instant::now() + lasts).max(outage.map_or(Instant::now(), |(until, _)| until));
+        *outage = Some((until, if is_silent { Fate::Lost } else { Fate::Rejected }));
+    }
+
+    fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Data, Duration) -> T + Send + 'static,
+    ) -> Reply<T> {
+        let (there, back) = match self.network.lock().unwrap().next_fate() {
+            Fate::Answered { there, back } => (there, back),
+            Fate::Rejected => return Reply::later(async { Err(Error::unavailable("rejected")) }),
+            Fate::Lost => return Reply::later(pending()),
+        };
+        let (data, clock) = (Arc::clone(&self.data), self.clock.clone());
+        let call = tokio::spawn(async move {
+            travel(there).await;
+            let result = work(&mut data.lock().unwrap(), clock.now());
+            travel(back).await;
+            result
+        });
+        Reply::later(async { Ok(call.await.expect("the step does not panic")) })
+    }
+}
+
+async fn travel(time: Ms) {
+    if time > 0 {
+        sleep(Duration::from_millis(time)).await;
+    }
+}
+
+impl RateBackend for Server {
+    fn decide(&self, request: &RateRequest<'_>) -> Reply<Outcome> {
+        let id = (request.limiter().into(), Some(request.key().to_bytes()));
+        let apply = request.detach();
+        self.call(move |data, now| {
+            let stored_quota = data.quotas.get(&id).copied();
+            let bytes = data.states.entry(id).or_default();
+            let mut state = State::from_bytes(bytes).expect("a state that it wrote");
+            let outcome = apply(&mut state, now, stored_quota);
+            *bytes = state.to_bytes();
+            outcome
+        })
+    }
+
+    fn clock(&self) -> Clock {
+        self.clock.clone()
+    }
+
+    fn quotas(&self) -> Option<&dyn Store<Quota>> {
+        Some(self)
+    }
+}
+
+impl Store<Quota> for Server {
+    fn update(&self, request: &StoreRequest<'_, Quota>) -> Reply<Option<Quota>> {
+        let id = (request.limiter().into(), request.key().map(Key::to_bytes));
+        let change = request.change();
+        self.call(move |data, _| {
+            let before = data.quotas.remove(&id);
+            data.quotas.extend(change.apply(before).map(|after| (id, after)));
+            before
+        })
+    }
+}
