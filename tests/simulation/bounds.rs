@@ -5,7 +5,7 @@ use tower_weir::OnFailure;
 use crate::{
     Ms,
     count::Count,
-    history::{Answer, Call, History, Span},
+    history::{Answer, Call, History, Order, Span},
     rule::{Algorithm, Plan, Rule},
     script::What,
 };
@@ -57,7 +57,7 @@ fn within_bound(count: &Count<'_>, counts: impl Fn(&Call) -> bool) -> Result<(),
             let sum = sum + owed.map(|overrun| overrun.cost).sum::<u64>();
             let bound = bound(&count.rule, plan, stretch, largest)
                 + spare as f64
-                + regained(count, plan, from);
+                + refunded_twice(count, stretch);
             ensure!(
                 sum as f64 <= bound + 1e-6,
                 "rule {} admits {sum} in {stretch:?}, up to #{}, where the bound is {bound:.2}",
@@ -76,7 +76,8 @@ fn turn<'a>(count: &Count<'_>, call: &'a Call) -> Option<Turn<'a>> {
     let is_vague = call.is_kept || count.may_wait_elsewhere(call);
     let span = Span(if is_vague { call.at } else { call.at.max(goes.saturating_sub(late)) }, goes);
     // A turn that was booked before a change stands, beside those that are booked after it.
-    let could_not_move = count.books_on_arrival(call) || call.ask.plan.is_some();
+    let could_not_move =
+        count.books_on_arrival(call) || call.ask.plan.is_some() || count.set_up.nodes() > 1;
     let stands = span.0 > call.at
         && (count.changes_in(span) || (could_not_move && count.changes_in(call.life())));
     (!stands).then_some(Turn { call, span, cost: call.ask.cost.min(call.true_cost()) })
@@ -101,11 +102,13 @@ fn overrun<'a>(count: &Count<'_>, call: &'a Call) -> Option<Turn<'a>> {
 fn fresh_starts(count: &Count<'_>) -> Vec<Span> {
     let resets = count.orders.iter().filter(|order| order.what == What::Reset);
     let resets = resets.map(|order| Span(order.at, count.history.noticed(order)));
-    // A turn that is booked past a block moves the count to the block's end.
-    let is_past_block = |call: &&&Call| {
+    // A turn that is booked past a block moves the count to the block's end, and an unblock brings it back.
+    let is_past_block = |call: &&Call| {
         call.is_reservation() && count.blocks().any(|block| block.meets(Span(call.at, call.end)))
     };
-    resets.chain(count.calls.iter().filter(is_past_block).filter_map(|it| it.cancelled())).collect()
+    let has_moved = count.calls.iter().any(is_past_block);
+    let unblocks = count.orders.iter().filter(|order| order.what == What::Unblock && has_moved);
+    resets.chain(unblocks.map(|order| Span(order.at, count.history.noticed(order)))).collect()
 }
 
 /// On each node, part of one request's cost may have been booked for a leaver's earlier turn.
@@ -115,10 +118,20 @@ fn spare(count: &Count<'_>) -> u64 {
     if applies { (count.largest_cost - 1) * count.set_up.nodes() as u64 } else { 0 }
 }
 
-/// After a fall to `plan`, a meter's last burst may grow back at the old rate, once.
-fn regained(count: &Count<'_>, plan: Plan, from: Ms) -> f64 {
-    let has_fallen = count.plans_in(Span(0, from)).highest() > Some(plan);
-    if has_fallen && count.rule.is_meter() { count.rule.may_owe(plan, 0.0) } else { 0.0 }
+/// A meter cannot tell how much of a charge has grown back, once an earlier one has gone from under it.
+fn refunded_twice(count: &Count<'_>, stretch: Span) -> f64 {
+    let decrease = |call: &Call| call.ask.cost.saturating_sub(call.true_cost());
+    let is_misjudged = |call: &&&Call| {
+        let Some(settled) = call.settled.filter(|span| span.meets(stretch)) else { return false };
+        let held = Span(call.at, settled.1);
+        let is_refunded = |it: &&Call| {
+            it.id < call.id && decrease(it) > 0 && it.settled.is_some_and(|span| span.meets(held))
+        };
+        let is_reset = |it: &&Order| it.what == What::Reset && Span(it.at, it.end).meets(held);
+        count.rule.is_meter()
+            && (count.calls.iter().any(is_refunded) || count.orders.iter().any(is_reset))
+    };
+    count.calls.iter().filter(is_misjudged).map(|call| decrease(call)).sum::<u64>() as f64
 }
 
 fn bound(rule: &Rule, plan: Plan, Span(from, to): Span, largest_cost: u64) -> f64 {

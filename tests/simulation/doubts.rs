@@ -27,6 +27,16 @@ impl Count<'_> {
         for &(from, plans) in plans {
             changes.extend((before.replace(plans) != Some(plans)).then_some(Span(from, from)));
         }
+        // Turns that are booked or given back out of order may fit nobody.
+        let reorders =
+            self.set_up.remote.is_some_and(|it| it.reorders && it.one_way.0 < it.one_way.1);
+        let is_uneven = self.has_mixed_costs() || self.calls.iter().any(|it| it.settled.is_some());
+        // So may those of several plans, once a reservation has had them all booked.
+        let has_plans = self.calls.iter().any(|it| it.ask.plan != self.calls[0].ask.plan);
+        if (reorders && is_uneven) || (has_plans && self.calls.iter().any(|it| it.is_reservation()))
+        {
+            unseen_turns.extend(self.calls.iter().map(|call| call.at));
+        }
         for change in changes {
             let is_stuck = self.set_up.nodes() > 1 || self.history.is_troubled(change);
             let booked = self.calls.iter().filter(|call| self.booked(call).meets(change));
@@ -77,6 +87,10 @@ impl Count<'_> {
             let was_answered_at_once = is_local && other.life().1 == other.at;
             other.id != id && !was_answered_at_once && other.life().meets(span)
         })
+    }
+
+    fn others_went_in(&self, call: &Call, span: Span) -> bool {
+        self.calls.iter().any(|it| it.id != call.id && it.goes().is_some() && it.life().meets(span))
     }
 
     /// Whether the line may be unable to give back its turns, with this one booked behind them.
@@ -154,6 +168,8 @@ impl Count<'_> {
         let tokens = match self.rule.algorithm {
             // Only the last charge can be taken back.
             Algorithm::WarmUp(_) => 0.0,
+            // The debt of a later request cannot be told from a turn that is booked.
+            Algorithm::PayLater if self.others_went_in(call, Span(goes, settled.1)) => 0.0,
             // What has grown back is not returned again.
             _ if self.rule.is_meter() => {
                 let rate = self.rule.rate(self.plans_in(span).highest()?);

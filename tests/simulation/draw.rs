@@ -43,6 +43,7 @@ impl Dice {
         let remote = (has_several_nodes || self.chance(40)).then(|| Remote {
             nodes: self.rng.usize(if has_several_nodes { 2..=3 } else { 1..=3 }),
             one_way: self.pick(&[(0, 0), (1, 1), (0, 3), (10, 10), (2, 15)]),
+            reorders: self.pick(&[false, false, true]),
             on_failure: self.pick(&[OnFailure::Local, OnFailure::Allow, OnFailure::Refuse]),
         });
         let lockout = self.has(Feature::Lockouts).then(|| self.pick(&[(300, 1000), (2000, 8000)]));

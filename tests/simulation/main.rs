@@ -40,6 +40,9 @@ type Ms = u64;
 /// Far beyond every history, and small enough to add to.
 const NEVER: Ms = 1 << 40;
 
+/// For each promise that is broken.
+const HISTORIES_SHOWN: usize = 6;
+
 type Judge = fn(&History) -> Result<(), String>;
 
 const PROMISES: [(&str, Judge); 9] = [
@@ -58,22 +61,24 @@ const PROMISES: [(&str, Judge); 9] = [
 fn random_histories_admit_no_more_than_is_guaranteed_and_little_less() {
     let number = |name| env::var(name).ok().map(|text| text.parse().expect("a whole number"));
     let seeds = number("SEED").map_or(0..number("SEEDS").unwrap_or(600), |seed| seed..seed + 1);
-    let mut broken = BTreeMap::<_, (Vec<u64>, History)>::new();
+    let mut broken = BTreeMap::<_, Vec<u64>>::new();
     for seed in seeds.clone() {
         let history = play(&draw::script(seed));
         if number("SEED").is_some() {
             println!("{history}");
         }
         for index in (0..PROMISES.len()).filter(|index| PROMISES[*index].1(&history).is_err()) {
-            broken.entry(index).or_insert_with(|| (Vec::new(), history.clone())).0.push(seed);
+            broken.entry(index).or_default().push(seed);
         }
     }
-    for (&index, (failed, history)) in &broken {
+    for (&index, failed) in &broken {
         let (promise, judge) = PROMISES[index];
-        let history = cut_down(draw::script(failed[0]), judge).unwrap_or(history.clone());
         let (count, first) = (failed.len(), &failed[..failed.len().min(12)]);
         println!("BROKEN: {promise}\non {count} of the seeds {seeds:?}, first {first:?}");
-        println!("SEED={}, cut down: {}\n{history}", failed[0], judge(&history).unwrap_err());
+        for &seed in first.iter().take(HISTORIES_SHOWN) {
+            let history = cut_down(draw::script(seed), judge);
+            println!("SEED={seed}, cut down: {:?}\n{history}", judge(&history));
+        }
     }
     assert!(broken.is_empty(), "{} promises are broken", broken.len());
 }
@@ -88,15 +93,15 @@ fn play(script: &Script) -> History {
 }
 
 /// Leaves out every act that `judge` finds a fault without.
-fn cut_down(mut script: Script, judge: Judge) -> Option<History> {
-    let mut shortest = None;
+fn cut_down(mut script: Script, judge: Judge) -> History {
+    let mut shortest = play(&script);
     for length in [32, 16, 8, 4, 2, 1, 1, 1] {
         for start in (0..script.acts.len()).step_by(length).rev() {
             let mut shorter = script.clone();
             shorter.acts.drain(start..script.acts.len().min(start + length));
             let history = play(&shorter);
             if judge(&history).is_err() {
-                (script, shortest) = (shorter, Some(history));
+                (script, shortest) = (shorter, history);
             }
         }
     }

@@ -29,8 +29,12 @@ fn nothing_goes_in(count: &Count<'_>, block: &Order) -> Result<(), String> {
         let from = match call.at > block.end {
             true => block.end,
             false if call.is_reservation() => continue,
-            // It may have been admitted already, and its caller has only not looked.
-            false if call.is_kept && call.ask.longest_wait == 0 => continue,
+            // It may have been admitted already. That is checked again only after a second.
+            false if call.is_kept && call.goes() <= Some(call.at + 1_000) => continue,
+            // Its turn under this rule is kept while another rule is asked.
+            false if call.ask.under_both_rules && count.set_up.remote.is_some() => {
+                count.history.noticed(block).max(block.end + 1_000)
+            }
             false if call.ask.node == block.node => block.end + count.set_up.round_trip(),
             false => count.history.noticed(block),
         };

@@ -80,7 +80,8 @@ pub fn play(script: &Script) -> History {
 impl Stage {
     fn new(set_up: &SetUp) -> Self {
         let clock = Clock::system();
-        let server = set_up.remote.map(|remote| Server::new(clock.clone(), remote.one_way));
+        let server =
+            set_up.remote.map(|remote| Server::new(clock.clone(), remote.one_way, remote.reorders));
         let limiter = |index: usize| {
             let rule = set_up.rules[index];
             let quota = rule.quota(rule.built_in, clock.now());

@@ -30,6 +30,8 @@ pub struct Remote {
     pub nodes: usize,
     /// The least and the most that a call or a reply takes.
     pub one_way: (Ms, Ms),
+    /// Whether calls may overtake each other, as they cannot on one connection.
+    pub reorders: bool,
     pub on_failure: OnFailure,
 }
 

@@ -9,7 +9,10 @@ use std::{
 };
 
 use fastrand::Rng;
-use tokio::time::{Instant, sleep};
+use tokio::{
+    sync::oneshot,
+    time::{Instant, sleep},
+};
 use tower_weir::{
     Clock, Error, Key, Quota,
     backend::{Outcome, RateBackend, RateRequest, Reply, State, Store, StoreRequest},
@@ -37,6 +40,9 @@ struct Data {
 struct Network {
     rng: Rng,
     one_way: (Ms, Ms),
+    /// Ends when the latest call has arrived, unless calls may overtake each other.
+    latest: Option<oneshot::Receiver<()>>,
+    reorders: bool,
     /// Until when, and what becomes of a call meanwhile.
     outage: Option<(Instant, Fate)>,
 }
@@ -60,8 +66,9 @@ impl Network {
 }
 
 impl Server {
-    pub fn new(clock: Clock, one_way: (Ms, Ms)) -> Self {
-        let network = Network { rng: Rng::with_seed(0), one_way, outage: None };
+    pub fn new(clock: Clock, one_way: (Ms, Ms), reorders: bool) -> Self {
+        let network =
+            Network { rng: Rng::with_seed(0), one_way, latest: None, reorders, outage: None };
         Self { clock, network: Arc::new(Mutex::new(network)), data: Arc::default() }
     }
 
@@ -75,19 +82,26 @@ impl Server {
         &self,
         work: impl FnOnce(&mut Data, Duration) -> T + Send + 'static,
     ) -> Reply<T> {
-        let (there, back) = match self.network.lock().unwrap().next_fate() {
+        let mut network = self.network.lock().unwrap();
+        let (there, back) = match network.next_fate() {
             Fate::Answered { there, back } => (there, back),
             Fate::Rejected => return Reply::later(async { Err(Error::unavailable("rejected")) }),
             Fate::Lost => return Reply::later(pending()),
         };
         let (data, clock) = (Arc::clone(&self.data), self.clock.clone());
+        let (arrived, latest) = oneshot::channel();
+        let earlier = network.latest.replace(latest).filter(|_| !network.reorders);
         let call = tokio::spawn(async move {
             travel(there).await;
+            if let Some(earlier) = earlier {
+                let _ = earlier.await;
+            }
             let result = work(&mut data.lock().unwrap(), clock.now());
+            drop(arrived);
             travel(back).await;
             result
         });
-        Reply::later(async { Ok(call.await.expect("the step does not panic")) })
+        Reply::later(async { call.await.map_err(Error::unavailable) })
     }
 }
 

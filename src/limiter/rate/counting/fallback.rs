@@ -10,7 +10,7 @@ use std::{array, sync::Arc, time::Duration};
 
 use super::unsynced::{UnsyncedCharge, UnsyncedCharges};
 use crate::{
-    algorithm::{Barred, Budget, Op, Outcome, Receipt, Step, Verdict, Wants},
+    algorithm::{Barred, Budget, Op, Outcome, Patience, Receipt, Step, Verdict, Wants},
     backend::local::{LocalBackend, Table},
     clock::{Clock, nanos},
     key::Fingerprint,
@@ -76,6 +76,18 @@ impl Fallback {
         // Only an answer that is newer than all that the table knows may lower its count.
         let may_lower = is_newest && now.admissions == sent.admissions;
         let cost = asked.charged(outcome.verdict);
+        if let Some(Budget { quota, .. }) =
+            outcome.budget.filter(|it| it.quota.algorithm == Algorithm::Sliding)
+            && cost > 0
+            && outcome.verdict.wait() > 0
+        {
+            // A budget does not tell how much of a log is booked for later.
+            self.run(
+                key,
+                &quota,
+                Step { patience: Patience::ENDLESS, ..Step::plain(Op::Take, cost, Wants::Verdict) },
+            );
+        }
         let known = match &outcome.budget {
             Some(budget) if may_lower || self.knows_less_than(key, budget) => {
                 let adopt = Step::plain(Op::Adopt(budget.standing()), 1, Wants::Verdict);
@@ -120,6 +132,11 @@ impl Fallback {
     pub(super) fn move_block(&self, key: Fingerprint, quota: &Quota, step: Step) {
         self.adoptions[key.shard(STRIPES)].fetch_add(1, Relaxed);
         let _ = self.table.move_block(key, step, quota);
+    }
+
+    pub(super) fn known_block(&self, key: Fingerprint) -> Option<Barred> {
+        let now = self.table.clock().read();
+        self.table.read(key, |state| state.barred(now))?.filter(|it| it.blocked_for > 0)
     }
 
     pub(super) fn owe(&self, charge: UnsyncedCharge) {

@@ -64,6 +64,7 @@ impl Remote {
         self.fallback.as_ref().filter(|_| !self.backend.is_local())
     }
 
+    /// A refusal that is remembered, or for a look, a block that this node knows of.
     #[inline(never)]
     pub(super) fn recall(
         &self,
@@ -71,6 +72,10 @@ impl Remote {
         step: Step,
         outcome: &mut Outcome,
     ) -> Option<Verdict> {
+        if step.op == Op::Peek {
+            outcome.barred = self.follower()?.known_block(subject.fingerprint)?;
+            return Some(outcome.verdict);
+        }
         let recalled = self.backend.abilities().recall?.recall(&self.request(subject, step))?;
         let holds = self.quotas.reads.is_fresh() && !self.breaker.is_down();
         *outcome = holds.then_some(recalled)?;

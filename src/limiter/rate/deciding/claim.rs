@@ -114,6 +114,9 @@ impl<'a> Claim<'a> {
     /// Says whether the request has to stay behind the key's waiters.
     #[inline(never)]
     pub(super) fn look_at_line(&mut self) -> bool {
+        if self.outcome.answered_by == AnsweredBy::Nobody {
+            return false;
+        }
         let (lines, mut step) = (&self.core.lines, self.step(false));
         self.is_crowded_out = self.sleeps && lines.is_full(&self.subject, self.patience);
         if self.is_crowded_out {

@@ -18,6 +18,9 @@ use crate::{
     refusal::Refusal,
 };
 
+/// A request that takes its turn within this time keeps it, whatever has come in between.
+const ON_TIME: u64 = SECOND / 100;
+
 /// The claims of one request. If it is dropped before it is over, they are refunded.
 pub(crate) struct PendingRequest<'a> {
     pub(crate) claims: SmallVec<[Claim<'a>; 1]>,
@@ -126,6 +129,12 @@ impl<'a> PendingRequest<'a> {
         if answer != Answer::Go {
             let _ = Background::all_finished(self.cancel(|stage| stage == Stage::Charged)).await;
         }
+        let mut pending = self.claims.iter().filter(|claim| claim.is_pending());
+        if answer == Answer::Wait && pending.all(|claim| claim.outcome.verdict == Verdict::AT_ONCE)
+        {
+            // Only a line stood in the way, and the failure policy lets the request past that.
+            return self.decide_anew();
+        }
         conclude(&mut self.claims, answer)
     }
 
@@ -140,14 +149,16 @@ impl<'a> PendingRequest<'a> {
         let Verdict::Go(_) = claim.outcome.verdict else { return Next::Refuse { claim: index } };
         claim.stage = Stage::Booked;
         let waited = claim.core.counts.clock.steady_nanos().saturating_sub(since);
-        let is_overdue = waited.saturating_sub(claim.outcome.verdict.wait()) > SECOND;
+        let late = waited.saturating_sub(claim.outcome.verdict.wait());
         self.waited = self.waited.saturating_add(waited);
         for (_, other) in self.claims.iter_mut().enumerate().filter(|(at, _)| *at != index) {
             other.outcome.budget = other.outcome.budget.map(|budget| budget.later_by(waited));
         }
-        let has_old_turn = self.claims.iter().filter(|it| it.stage == Stage::Booked).count() > 1
-            && self.waited > SECOND;
-        self.give_up_blocked(is_overdue || has_old_turn).await;
+        let has_earlier_turn =
+            self.claims.iter().filter(|it| it.stage == Stage::Booked).count() > 1;
+        if late > ON_TIME || has_earlier_turn {
+            self.give_up_blocked(late > SECOND || (has_earlier_turn && self.waited > SECOND)).await;
+        }
         self.decide_anew()
     }
 
@@ -174,7 +185,8 @@ impl<'a> PendingRequest<'a> {
 
     fn decide_anew(&mut self) -> Next {
         for claim in self.claims.iter_mut().filter(|it| it.stage == Stage::Asked) {
-            (claim.stage, claim.outcome) = (Stage::Unasked, Outcome::PASSED);
+            claim.stage = Stage::Unasked;
+            claim.outcome = Outcome { answered_by: claim.outcome.answered_by, ..Outcome::PASSED };
         }
         decide(&mut self.claims)
     }

@@ -266,7 +266,13 @@ impl RateLimiter {
 
     async fn manage(&self, key: Key, op: Op) -> Result<(), Error> {
         let subject = self.subject(key);
+        if op == Op::Unblock {
+            self.core.lines.void_turns(subject.fingerprint);
+        }
         let result = self.core.counts.manage(&subject, op).await;
+        if op == Op::Reset {
+            self.core.lines.void_turns(subject.fingerprint);
+        }
         // Also after a failure, since this node may enforce it alone.
         self.core.lines.look_again(Some(subject.fingerprint));
         result.map(drop)

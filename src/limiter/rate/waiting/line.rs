@@ -29,6 +29,9 @@ const FORECAST_ERROR: u128 = 16;
 /// Up to so many turns are given back and booked anew to fit other costs. More are used as they are.
 const MOST_REBOOKED: usize = 128;
 
+/// A batch has different costs in it only once smaller ones than this have failed to keep up.
+const MOST_ALIKE: usize = 8;
+
 /// Replies about one block tell of ends that differ by as long as they took.
 const SAME_BLOCK: u64 = SECOND / 20;
 
@@ -56,6 +59,8 @@ pub(super) struct Line {
     void: Vec<Turn>,
     /// A waiter has left, and its turn is not what the next one needs.
     rebooks: bool,
+    /// Its turns have been given back, or a block has kept it from booking any.
+    is_rebooking: bool,
     /// Some waiters may no longer make it in time.
     needs_review: bool,
     /// The next turn is booked as of this time.
@@ -66,8 +71,10 @@ pub(super) struct Line {
     /// The time of the last step, and of the last answer.
     pub(super) now: u64,
     heard_at: u64,
+    /// `None` while turns are being given back. A forecast that is made then is a guess.
     told: Option<(Budget, Now)>,
     forecast: Option<Forecast>,
+    is_guess: bool,
     /// How many tokens have been booked, adjusted or given up since it was made, and how many it has room for.
     drift: u128,
     reach: u64,
@@ -102,8 +109,9 @@ impl Line {
         step: Step,
         now: Now,
     ) -> Option<Outcome> {
+        let quota = counts.quota_of(subject);
         if self.queue.unbooked().next().is_none() {
-            return self.behind_last_turn(&counts.quota_of(subject), step, now.steady);
+            return self.behind_last_turn(&quota, step, now.steady);
         }
         if self.forecast.is_none()
             || self.drift * FORECAST_ERROR >= self.queue.cost
@@ -112,21 +120,29 @@ impl Line {
             self.forecast_anew(counts, subject, step.cost, now);
         }
         let blocked_for = self.blocked_until.saturating_sub(now.steady);
-        let outcome =
-            self.forecast.as_mut()?.run(step, &counts.quota_of(subject), now, blocked_for);
+        let outcome = self.forecast.as_mut()?.run(step, &quota, now, blocked_for);
         self.reach -= step.charged(outcome.verdict);
-        Some(outcome)
+        let may_overtake = outcome.verdict == Verdict::AT_ONCE;
+        may_overtake
+            .then(|| self.behind_last_turn(&quota, step, now.steady))
+            .flatten()
+            .or(Some(outcome))
     }
 
-    /// The count knows of every waiter, but might let a larger plan go before them.
+    /// A count might let a request go before the waiters: one of a larger plan, or while their turns
+    /// are being booked anew.
     fn behind_last_turn(&self, quota: &Quota, step: Step, now: u64) -> Option<Outcome> {
-        let last =
-            self.queue.first().and(self.queue.turns.all().back()).filter(|last| last.at > now)?;
-        let shares_count =
-            step.cost > 0 && last.quota.algorithm.family() == quota.algorithm.family();
+        self.queue.first().filter(|_| step.cost > 0)?;
+        let wait = match self.queue.turns.all().back().filter(|last| last.at > now) {
+            Some(last) if last.quota.algorithm.family() == quota.algorithm.family() => {
+                last.at - now
+            }
+            None if self.is_rebooking => 1,
+            _ => return None,
+        };
         let verdict =
-            if last.at - now <= step.patience.under(quota) { Verdict::Go } else { Verdict::NotYet };
-        shares_count.then(|| Outcome::bare(verdict(Duration::from_nanos(last.at - now))))
+            if wait <= step.patience.under(quota) { Verdict::Go } else { Verdict::NotYet };
+        Some(Outcome::bare(verdict(Duration::from_nanos(wait))))
     }
 
     /// Gives those who cannot wait for their turns.
@@ -144,6 +160,7 @@ impl Line {
         let told =
             |(budget, then)| Forecast::of_budget(&budget, last.map(|turn| turn.cost).sum(), then);
         let copy = counts.forecast(subject, self.reach.saturating_mul(2), now);
+        self.is_guess = copy.is_none() && self.told.is_none();
         let forecast =
             self.forecast.insert(copy.or_else(|| self.told.map(told)).unwrap_or_default());
         let (blocked_for, mut subject) =
@@ -167,8 +184,8 @@ impl Line {
         self.now = now;
         let is_clear =
             self.looks_wanted == 0 && now >= self.blocked_until && !self.has_old_news(lead);
-        if is_clear || self.queue.first().is_none() {
-            self.queue.grant(now);
+        if (is_clear || self.queue.first().is_none()) && self.queue.grant(now).is_err() {
+            self.void_turns(|_| true);
         }
     }
 
@@ -241,7 +258,7 @@ impl Line {
                 !turn.stands && (is_spare || (clears && !turn.quota.has_queue()))
             });
             if !turns.is_empty() || !self.adjustments.is_empty() {
-                self.booked_until = now;
+                (self.booked_until, self.told, self.is_rebooking) = (now, None, true);
                 self.drift += self.adjustments.iter().map(|it| u128::from(it.1.cost)).sum::<u128>();
                 return Some(Task::GiveBack(turns, mem::take(&mut self.adjustments)));
             }
@@ -268,13 +285,10 @@ impl Line {
                 (waiter.cost - mem::take(&mut credit), !reservations.is_empty());
             (ticket, subject(waiter), Step { cost, books_past_block, ..waiter.booking(as_of) })
         };
-        let orders = self
-            .queue
-            .unbooked()
-            .filter(|(_, waiter)| waiter.cost > 0)
-            .take(count)
-            .map(order)
-            .collect();
+        // Calls may overtake each other, which only among equal costs does no harm.
+        let is_alike = |(_, waiter): &(_, &Waiter)| count > MOST_ALIKE || waiter.cost == cost;
+        let waiters = self.queue.unbooked().filter(|(_, waiter)| waiter.cost > 0);
+        let orders = waiters.take_while(is_alike).take(count).map(order).collect();
         Some(Task::Book(orders, as_of, reservations))
     }
 
@@ -288,10 +302,10 @@ impl Line {
     ) {
         self.looks_wanted -= calls;
         self.hear(outcome, now);
-        let margin = if calls > 0 { 0 } else { counts.lead() };
         let is_off = |budget: Budget, last: &Turn| {
             // Room beside a turn that is still to come means that the count was reset.
-            budget.quota != last.quota || (budget.remaining > 0 && last.at > now.steady + margin)
+            budget.quota != last.quota
+                || (budget.remaining > 0 && last.at > now.steady + counts.lead())
         };
         if outcome
             .budget
@@ -319,6 +333,7 @@ impl Line {
         then: Now,
         took: u64,
     ) {
+        self.is_rebooking = false;
         let before_batch = self.queue.turns.all().back().map_or(0, |last| last.at);
         for ((ticket, subject, step), outcome) in answers {
             // A clock that is set by hand may have jumped while the reply was on its way.
@@ -373,8 +388,9 @@ impl Line {
     fn hear(&mut self, outcome: &Outcome, then: Now) {
         self.heard_at = then.steady;
         if let Some(budget) = outcome.budget {
-            self.forecast
-                .take_if(|_| self.told.is_some_and(|(told, _)| told.quota != budget.quota));
+            self.forecast.take_if(|_| {
+                self.is_guess || self.told.is_some_and(|(told, _)| told.quota != budget.quota)
+            });
             self.told = Some((budget, then));
         }
         let until = then.steady.saturating_add(outcome.barred.blocked_for);
@@ -386,6 +402,7 @@ impl Line {
             }
             return;
         }
+        self.is_rebooking = true;
         if until.abs_diff(mem::replace(&mut self.blocked_until, until)) > SAME_BLOCK {
             (self.needs_review, self.looks_wanted) = (true, self.looks_wanted + 1);
         }
@@ -395,12 +412,12 @@ impl Line {
     }
 
     /// Another look follows, at the count without them.
-    fn void_turns(&mut self, is_void: impl FnMut(&Turn) -> bool) {
+    pub(super) fn void_turns(&mut self, is_void: impl FnMut(&Turn) -> bool) {
         let turns = self.queue.take_turns(is_void);
         if !turns.is_empty() {
             self.void.extend(turns);
             (self.needs_review, self.looks_wanted) = (true, self.looks_wanted + 1);
-            (self.booked_until, self.batch_doublings) = (self.heard_at, 0);
+            (self.booked_until, self.batch_doublings, self.is_rebooking) = (self.heard_at, 0, true);
         }
     }
 }

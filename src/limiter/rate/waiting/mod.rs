@@ -117,6 +117,12 @@ impl Lines {
         }
     }
 
+    /// The key's turns do not hold across a reset or an unblock, so they are booked anew.
+    pub(super) fn void_turns(self: &Arc<Self>, key: Fingerprint) {
+        self.with(key, None, |it, now| it.line.void_turns(|turn| turn.at > now.steady));
+        self.advance(key);
+    }
+
     /// A quota or a block may have changed, for `key` or for all.
     pub(super) fn look_again(self: &Arc<Self>, key: Option<Fingerprint>) {
         for key in key.map_or_else(|| self.keys(), |key| vec![key]) {

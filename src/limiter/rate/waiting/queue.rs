@@ -33,6 +33,9 @@ impl Waiter {
     }
 }
 
+/// No booked turn is enough for the first waiter, so one after another would lapse.
+pub(super) struct AllTooSmall;
+
 #[derive(Default)]
 pub(super) struct Queue {
     pub(super) waiters: BTreeMap<Ticket, Waiter>,
@@ -105,12 +108,21 @@ impl Queue {
     }
 
     /// Lets go those whose turns have come.
-    pub(super) fn grant(&mut self, now: u64) {
+    pub(super) fn grant(&mut self, now: u64) -> Result<(), AllTooSmall> {
         while let Some((ticket, &Waiter { cost, since, .. })) = self.first() {
             let turn = match self.turns.take_due(cost, now) {
                 (Due::Enough, turn) => turn,
-                (Due::NotYet, _) => return,
-                (Due::Lapsed, _) => return self.share_anew(),
+                (Due::NotYet, _) => return Ok(()),
+                (Due::Lapsed, _) => {
+                    self.share_anew();
+                    return self
+                        .turns
+                        .all()
+                        .iter()
+                        .any(|turn| turn.cost >= cost)
+                        .then_some(())
+                        .ok_or(AllTooSmall);
+                }
             };
             let (at, outcome) = turn.map_or((now, Outcome::PASSED), |turn| (turn.at, turn.outcome));
             let verdict = Verdict::Go(Duration::from_nanos(at.saturating_sub(since)));
@@ -121,6 +133,7 @@ impl Queue {
         }
         self.turns.drop_past(now);
         self.share_anew();
+        Ok(())
     }
 
     fn share_anew(&mut self) {
