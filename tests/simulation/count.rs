@@ -64,7 +64,8 @@ impl<'a> Count<'a> {
             _ => None,
         });
         let brought = |call: &&Call| {
-            let until = call.life().1.max(call.settled.map_or(0, |span| span.1));
+            let ends = call.cancelled().map_or(call.life().1, |cancelled| cancelled.1);
+            let until = ends.max(call.settled.map_or(0, |span| span.1));
             let plan = call.ask.plan.filter(|_| self.rule_number == 0)?;
             Some((Span(call.at, until + self.set_up.round_trip()), plan))
         };
