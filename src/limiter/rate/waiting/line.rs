@@ -285,10 +285,17 @@ impl Line {
                 (waiter.cost - mem::take(&mut credit), !reservations.is_empty());
             (ticket, subject(waiter), Step { cost, books_past_block, ..waiter.booking(as_of) })
         };
-        // Calls may overtake each other, which only among equal costs does no harm.
-        let is_alike = |(_, waiter): &(_, &Waiter)| count > MOST_ALIKE || waiter.cost == cost;
+        let earned = quota
+            .pace
+            .whole_tokens(quota.pace.drained_in(2 * lead).min(quota.pace.parts(Quota::MAX_COUNT)));
+        let mut room = cost.max(earned + self.told.map_or(0, |(budget, _)| budget.remaining));
+        let fits = |(_, waiter): &(_, &Waiter)| {
+            let is_near = room.checked_sub(waiter.cost).map(|left| room = left).is_some();
+            // Calls may overtake each other, which only among equal costs does no harm.
+            count == usize::MAX || (is_near && (count > MOST_ALIKE || waiter.cost == cost))
+        };
         let waiters = self.queue.unbooked().filter(|(_, waiter)| waiter.cost > 0);
-        let orders = waiters.take_while(is_alike).take(count).map(order).collect();
+        let orders = waiters.take_while(fits).take(count).map(order).collect();
         Some(Task::Book(orders, as_of, reservations))
     }
 
