@@ -15,11 +15,13 @@ use std::{
 };
 
 use futures_util::future::join_all;
-use tokio::{runtime::Handle, task::AbortHandle};
+use tokio::runtime::Handle;
 
 use super::{
-    line::{Adjustment, Line, Task},
+    line::{Adjustment, Line},
     queue::Ticket,
+    tasks::Task,
+    tended::Tended,
     turns::Turn,
 };
 use crate::{
@@ -52,19 +54,6 @@ pub(in crate::limiter::rate) struct Lines {
     /// A bit for each shard that has a line, which spares the other keys its lock.
     in_use: AtomicU64,
     shards: [Mutex<HashMap<Fingerprint, Box<Tended>>>; SHARDS],
-}
-
-/// A line, and who looks after it.
-pub(super) struct Tended {
-    pub(super) line: Line,
-    key: Subject,
-    look_every: u64,
-    has_worker: bool,
-    keeper: Option<AbortHandle>,
-    is_getting_keeper: bool,
-    keeper_waker: Option<Waker>,
-    /// The first waiter and the alarm, as they were last told.
-    told: (Option<Ticket>, u64),
 }
 
 impl Lines {
@@ -207,62 +196,6 @@ impl Lines {
     }
 }
 
-impl Tended {
-    fn new(subject: &Subject) -> Box<Self> {
-        let (line, look_every, has_worker, keeper, is_getting_keeper, keeper_waker, told) =
-            Default::default();
-        let key = Subject { given: None, ..subject.clone() };
-        Box::new(Self {
-            line,
-            key,
-            look_every,
-            has_worker,
-            keeper,
-            is_getting_keeper,
-            keeper_waker,
-            told,
-        })
-    }
-
-    fn next_task(&mut self, counts: &Counts) -> Option<(Task, Subject)> {
-        let task = self.line.next_task(counts, &self.key, self.look_every);
-        self.has_worker = task.is_some();
-        Some((task?, self.key.clone()))
-    }
-
-    /// A lone waiter keeps its own time.
-    fn lacks_keeper(&self) -> bool {
-        let (waiters, turns) = (self.line.queue.waiters.len(), self.line.queue.turns.all().len());
-        (waiters > 1 || (waiters == 0 && turns > 0 && self.told.1 < u64::MAX))
-            && !self.is_getting_keeper
-            && self.keeper.as_ref().is_none_or(AbortHandle::is_finished)
-    }
-
-    /// Wakes those who keep the time. The first waiter does if it is overdue, or there is no keeper.
-    pub(super) fn wake(&mut self) {
-        let (now, queue) = (self.line.now, &mut self.line.queue);
-        let first = queue.waiters.values_mut().next();
-        let first = first.filter(|first| self.keeper.is_none() || first.expected <= now);
-        queue.wakers.extend(
-            first.and_then(|it| it.waker.take()).into_iter().chain(self.keeper_waker.take()),
-        );
-    }
-
-    /// When the caller is to come back, or `None` if it is no longer in line.
-    fn watch(&mut self, ticket: Option<Ticket>, waker: &Waker) -> Option<u64> {
-        let (first, alarm) = self.told;
-        let Some(ticket) = ticket else {
-            self.keeper_waker = Some(waker.clone());
-            return Some(alarm);
-        };
-        let waiter = self.line.queue.waiters.get_mut(&ticket)?;
-        waiter.waker = Some(waker.clone());
-        let expected = Some(waiter.expected).filter(|it| *it > self.line.now);
-        let keeps_time = first == Some(ticket) && (self.keeper.is_none() || expected.is_none());
-        Some(if keeps_time { alarm } else { expected.unwrap_or(u64::MAX) })
-    }
-}
-
 /// Carries out one line's tasks, one at a time. It holds the lines until it is done.
 struct Worker(Option<Arc<Lines>>, Fingerprint);
 
@@ -280,13 +213,13 @@ impl Worker {
                 lines.with(self.1, None, go_on).flatten()
             };
             next = match task {
-                Task::Look(subject, calls) => {
+                Task::Look { subject, calls } => {
                     let outcome = counts
                         .ask(&subject, Step::plain(Op::Peek, 0, Wants::Budget), u64::MAX)
                         .await;
                     then(&mut |line, now| line.looked(counts, &subject, calls, &outcome, now))
                 }
-                Task::Book(mut orders, as_of, _reservations) => {
+                Task::Book { mut orders, as_of, reservations: _held_until_booked } => {
                     let outcomes = join_all(
                         orders.iter().map(|(_, subject, step)| counts.ask(subject, *step, as_of)),
                     )
@@ -301,7 +234,7 @@ impl Worker {
                         )
                     })
                 }
-                Task::GiveBack(turns, adjustments) => {
+                Task::GiveBack { turns, adjustments } => {
                     let mut standing = lines.give_back(&key, turns).await;
                     let send = |(subject, step, holder, caller): Adjustment| {
                         let reply = counts.send(&subject, step, holder);
@@ -312,7 +245,7 @@ impl Worker {
                         standing.drain(..).for_each(|turn| line.queue.add_turn(turn))
                     })
                 }
-                Task::Void(mut turns) => {
+                Task::Void { mut turns } => {
                     turns.retain(|turn| turn.outcome.receipt.is_some());
                     lines.give_back(&key, turns).await;
                     then(&mut |_, _| {})

@@ -2,8 +2,11 @@
 
 mod line;
 mod lines;
+mod outlook;
 mod place;
 mod queue;
+mod tasks;
+mod tended;
 mod turns;
 
 use std::sync::Arc;
