@@ -67,7 +67,8 @@ impl RateLimiterBuilder {
     /// has passed since the last lockout ended.
     ///
     /// That refusal and those during the lockout have [`Reason::Blocked`](crate::Reason::Blocked).
-    /// They do not wait, and do not make it longer.
+    /// They do not wait, and do not make it longer. The quota's own wait still counts, so the longer of
+    /// the two applies. A whole refund undoes a lockout that its charge has brought about.
     ///
     /// ```
     /// use std::time::Duration;
