@@ -162,6 +162,19 @@ pub fn ranked_or_pausing() -> Vec<Trial> {
         )
         .judged_for(ORDINARY, 0..120, [Lost(0.01)]),
         trial(
+            "a tenant with long polls, in another's flood",
+            small(
+                60,
+                [
+                    tenant("a", load(0.1)),
+                    tenant("a", pauses(always(20.0), 15.0)),
+                    tenant("b", flood(0.0, 20.0..60.0, 4.0)),
+                ],
+            ),
+        )
+        // A poll counts until it is overtaken, and with four workers the new ones are half the slots.
+        .judged_for(ORDINARY, 25..60, [Lost(0.2)]),
+        trial(
             "a client hangs up, and the others come once in 2 s",
             small(600, [crowd(always(0.5)), hang_ups(from(60.0, 60.0))]),
         )

@@ -60,6 +60,11 @@ impl Level {
         (self.limit() + self.load.lingering).min(*self.law.bounds.end() as usize)
     }
 
+    /// Holders that came before this time linger.
+    pub(crate) fn counts_from(&self) -> u64 {
+        self.load.cutoff
+    }
+
     pub(crate) fn is_overloaded(&self) -> bool {
         !matches!(self.law.phase, Phase::Open(_))
     }

@@ -3,7 +3,7 @@
 
 use std::{ops::RangeInclusive, sync::Arc};
 
-use super::queue::Limit;
+use super::{queue::Limit, tenancies::Tenancies};
 use crate::{
     algorithm::adaptive::{Level, Move, Outcome},
     clock::Clock,
@@ -35,6 +35,7 @@ pub(crate) struct AdaptiveSettings {
 pub(super) struct Measured {
     pub(super) level: Level,
     pub(super) settings: Arc<AdaptiveSettings>,
+    pub(super) tenancies: Tenancies,
     impatient_until: u64,
     /// How many turns of the slots it would take to serve those who were turned away. Idle slots
     /// pay it off, so a few refusals between lulls are not taken for a flood.
@@ -53,7 +54,8 @@ pub(crate) struct Advice {
 impl Measured {
     pub(super) fn new(settings: &Arc<AdaptiveSettings>) -> Self {
         let level = Level::new(&settings.bounds, settings.clock.steady_nanos());
-        Self { level, settings: Arc::clone(settings), impatient_until: 0, debt: 0.0 }
+        let (settings, tenancies) = (Arc::clone(settings), Tenancies::default());
+        Self { level, settings, tenancies, impatient_until: 0, debt: 0.0 }
     }
 
     /// Comes before any change to the key.

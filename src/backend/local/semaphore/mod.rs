@@ -10,6 +10,7 @@ mod queue;
 mod seats;
 mod shard;
 mod state;
+mod tenancies;
 
 use std::{
     sync::Arc,
@@ -156,8 +157,8 @@ fn slot(
     came: Option<u64>,
 ) -> Slot {
     let (shard, key) = (Arc::clone(shard), semaphore.key);
-    if came.is_some() {
-        semaphore.level_mut().map(Level::enter);
+    if let Some(came) = came {
+        semaphore.begin(came, tenant);
     } else if tenant == NO_TENANT {
         return Slot::local(LocalSlot { shard, key });
     }

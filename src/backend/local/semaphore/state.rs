@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{
     measured::{AdaptiveSettings, Advice, Measured},
-    queue::{Limit, NO_TENANT, Queue, Rank, Slots, Wakers},
+    queue::{Limit, NO_TENANT, Queue, Rank, Slots, Tenant, Wakers},
     seats::Seat,
 };
 use crate::{
@@ -47,6 +47,18 @@ impl Afterwards {
     fn report(&mut self, moved: Option<Move>, measured: &Measured) {
         if let Some(moved) = moved {
             self.moved = Some((Arc::clone(&measured.settings), moved));
+        }
+    }
+}
+
+impl Crowd {
+    /// A limit that is set counts every holder.
+    fn write_off_lingerers(&mut self) {
+        let Some(measured) = self.measured.as_mut().filter(|it| it.level.pinned.is_none()) else {
+            return;
+        };
+        while let Some(tenant) = measured.tenancies.write_off(measured.level.counts_from()) {
+            self.queue.count_holders(tenant, -1);
         }
     }
 }
@@ -154,6 +166,15 @@ impl Semaphore {
         }
     }
 
+    /// Tells the level of a holder that has just been counted.
+    pub(super) fn begin(&mut self, came: u64, tenant: Tenant) {
+        let Some(measured) = self.measured_mut() else { return };
+        measured.level.enter();
+        if tenant != NO_TENANT {
+            measured.tenancies.begin(came, tenant);
+        }
+    }
+
     /// Tells the level how a holder's request has ended, unless it knows already.
     pub(super) fn end(&mut self, seat: Seat, outcome: Outcome, afterwards: &mut Afterwards) {
         let (held, waiters) = (self.held, self.waiters());
@@ -161,17 +182,20 @@ impl Semaphore {
         measured.catch_up(held, waiters);
         if !seat.has_ended {
             afterwards.report(measured.end(came, outcome, held), measured);
+            self.crowd().write_off_lingerers();
         }
     }
 
     pub(super) fn release(&mut self, seat: Seat) {
         self.held -= 1;
-        if let Some(crowd) = &mut self.crowd {
-            crowd.queue.count_holders(seat.tenant, -1);
-        }
-        if let Some((came, measured)) = seat.came.zip(self.measured_mut()) {
+        let Some(Crowd { queue, measured }) = self.crowd.as_deref_mut() else { return };
+        if let Some((came, measured)) = seat.came.zip(measured.as_mut()) {
             measured.level.leave(came);
+            if seat.tenant != NO_TENANT && !measured.tenancies.end(came, seat.tenant, self.held) {
+                return;
+            }
         }
+        queue.count_holders(seat.tenant, -1);
     }
 
     /// Wakes whoever may enter, and forgets what is no longer needed. Says whether anything is left.
