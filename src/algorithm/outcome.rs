@@ -34,6 +34,8 @@ impl Verdict {
 
 /// A backend's answer to a [`RateRequest`](crate::backend::RateRequest), made by its `apply`.
 #[derive(Clone, Copy, Debug)]
+// It was released so, and may not be taken back.
+#[repr(C)]
 pub struct Outcome {
     pub(crate) verdict: Verdict,
     /// There if it was wanted, if the quota is zero, if the backend holds the quota, and in a remote
