@@ -70,7 +70,7 @@ pub use layer::{
     selector::MissingKey,
 };
 pub use limiter::{
-    OnFailure,
+    OnFailure, SlotStatus, Source, Status,
     concurrency::{ConcurrencyLimiter, ConcurrencyLimiterBuilder, Permit},
     rate::{Cancellation, Charge, RateLimiter, RateLimiterBuilder, Reservation},
 };

@@ -7,6 +7,8 @@ pub(crate) const RETRY_HINT: Duration = Duration::from_secs(1);
 
 /// A no: which limiter said it, why, and for how long. It never holds the key.
 ///
+/// A layer puts it in the extensions of its response, for middleware further out to read.
+///
 /// With the `axum` feature it is a response, the one that its limiter's kind of layer sends unless
 /// told. So a handler that calls a limiter can use `?`:
 ///

@@ -1,6 +1,6 @@
 //! What a step gives back.
 
-use std::time::Duration;
+use std::{num::NonZeroU64, time::Duration};
 
 use super::{bar::Barred, budget::Budget, ledger::Mark};
 use crate::{
@@ -50,6 +50,8 @@ pub struct Outcome {
     pub(crate) is_old_news: bool,
     pub(crate) answered_by: AnsweredBy,
     pub(crate) barred: Barred,
+    /// For how many more nanoseconds the stored quota holds, if it is a temporary one.
+    pub(crate) temporary_for: Option<NonZeroU64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,6 +78,7 @@ impl Outcome {
             is_old_news: false,
             answered_by: AnsweredBy::Backend,
             barred: Barred::NOT,
+            temporary_for: None,
         }
     }
 

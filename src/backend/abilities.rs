@@ -1,6 +1,6 @@
 //! What this crate's own backends can do beyond the public traits.
 
-use std::sync::Arc;
+use std::{num::NonZeroU64, sync::Arc, time::Duration};
 
 use super::{
     local::{Semaphores, Table},
@@ -14,6 +14,7 @@ use crate::{
     algorithm::Outcome,
     key::{Fingerprint, Key},
     name::Name,
+    quota::Quota,
 };
 
 /// It cannot be named outside the crate, so other backends have none of these.
@@ -28,6 +29,8 @@ pub struct Abilities<'a> {
     pub(crate) names: Option<&'a NameRegistry>,
     pub(crate) recall: Option<&'a dyn Recall>,
     pub(crate) key_limits: Option<&'a dyn KeyLimits>,
+    pub(crate) own_quotas: Option<&'a dyn OwnValues<Quota>>,
+    pub(crate) own_limits: Option<&'a dyn OwnValues<usize>>,
     pub(crate) token_holders: Option<&'a TokenHolders>,
     /// It does not run the step, so it can neither refund nor lock out.
     pub(crate) only_takes: bool,
@@ -64,7 +67,32 @@ pub(crate) trait KeyLimits: Sync {
 }
 
 pub(crate) trait LimitListener: Send + Sync {
-    fn hear(&self, key: Fingerprint, stored: Option<usize>);
+    fn hear(&self, key: Fingerprint, stored: Option<Own<usize>>);
+}
+
+/// The quota or limit that one key has in force.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Own<T> {
+    pub(crate) value: T,
+    /// In nanoseconds from now.
+    pub(crate) temporary_for: Option<NonZeroU64>,
+}
+
+/// What a [`Store`](super::Store) of this crate can also do for single keys.
+pub(crate) trait OwnValues<T>: Sync {
+    /// Puts `value` in front of the key's lasting one for so many nanoseconds.
+    fn set_temporary(
+        &self,
+        key: (&Name, &Key),
+        value: T,
+        lasts: u64,
+        deadline: Duration,
+    ) -> Reply<()>;
+
+    fn in_force(&self, key: (&Name, &Key), deadline: Duration) -> Reply<Option<Own<T>>>;
+
+    /// Those with a value of their own or a block. The `deadline` is for each of its calls.
+    fn special_keys(&self, limiter: &Name, deadline: Duration) -> Reply<Vec<Key>>;
 }
 
 /// Keeps its keys in parts that fail one by one.

@@ -45,7 +45,7 @@ mod slot;
 mod store;
 mod token_holders;
 
-pub(crate) use abilities::{Abilities, AllOrNothing, LimitListener, Shards};
+pub(crate) use abilities::{Abilities, AllOrNothing, LimitListener, Own, OwnValues, Shards};
 #[cfg(feature = "redis")]
 pub(crate) use abilities::{KeyLimits, Recall};
 pub use concurrency::ConcurrencyBackend;

@@ -16,6 +16,7 @@ impl fmt::Debug for Key {
             View::V6(network, prefix) => write!(f, "{network}/{prefix}"),
             View::Pair(first, second) => fmt::Debug::fmt(&(first, second), f),
             View::Shared => f.write_str("SHARED"),
+            View::Digest(_) => f.write_str(&self.encode()),
         }
     }
 }

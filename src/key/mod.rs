@@ -4,6 +4,7 @@ mod convert;
 mod display;
 mod fingerprint;
 mod ipv6;
+mod text;
 
 use std::{
     hash::{Hash, Hasher},
@@ -14,6 +15,8 @@ use std::{
 
 use fingerprint::digest;
 pub(crate) use fingerprint::{Fingerprint, Salt};
+#[cfg(feature = "redis")]
+pub(crate) use text::ESCAPED;
 
 /// Room for a UUID or a SHA-1 in hex.
 const WORDS: usize = 5;
@@ -53,6 +56,7 @@ enum Kind {
     Address,
     /// Both kinds, the length of the first key, then both keys.
     Pair,
+    /// Nothing, or the digest under which Redis holds a long key.
     Shared,
 }
 
@@ -65,6 +69,7 @@ pub(crate) enum View<'a> {
     V6(Ipv6Addr, u8),
     Pair(Key, Key),
     Shared,
+    Digest(&'a [u8]),
 }
 
 impl Key {
@@ -167,6 +172,12 @@ impl Key {
         }
     }
 
+    /// [`shortened`](Self::shortened), but with this key's fingerprint. So in this process it stands for
+    /// this key.
+    pub(crate) fn abridged(&self) -> Self {
+        Self { inline: self.inline, ..self.shortened() }
+    }
+
     pub(crate) fn view(&self) -> View<'_> {
         match self.parts() {
             (Kind::Text, bytes) => View::Text(bytes),
@@ -180,7 +191,8 @@ impl Key {
                 let kind = |i: usize| KINDS[usize::from(bytes[i])];
                 View::Pair(Self::new(kind(0), first), Self::new(kind(1), second))
             }
-            (Kind::Shared, _) => View::Shared,
+            (Kind::Shared, []) => View::Shared,
+            (Kind::Shared, digest) => View::Digest(digest),
         }
     }
 }

@@ -169,7 +169,8 @@ impl<Request> AnyRequestLayer<Request> {
             }
             Limiter::Concurrency(limiter) => {
                 let rank = limiter.rank_with(None, None);
-                let terms = Terms { rank, limit: None, longest_wait: self.longest_wait };
+                let terms =
+                    Terms { rank, limit: limiter.given_limit(), longest_wait: self.longest_wait };
                 match limiter.enter_at_once(&key, &terms) {
                     Some(decision) => return Ok(decision.map(admit)),
                     None => limiter.enter_later(key, terms),

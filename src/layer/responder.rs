@@ -30,16 +30,6 @@ pub(super) type Answer = Box<Response<OwnBody>>;
 type Custom = dyn Fn(&Refusal, &mut Head) -> Response<OwnBody> + Send + Sync;
 type Inspector = dyn Fn(&Refusal, &Key, &mut Head) + Send + Sync;
 
-/// In a request's extensions: a layer further out lists limiters in the response's headers, so it
-/// has to know which name a refusal has taken.
-#[derive(Clone)]
-pub(super) struct ListsNames;
-
-/// In the extensions of such a refusal, and of any that an adaptive limit further out might take for
-/// an answer of the service. A plain 429 is spared the allocations.
-#[derive(Clone)]
-pub(super) struct Refused(pub(super) Refusal);
-
 #[derive(Clone, Default)]
 pub(super) struct Responder {
     pub(super) status: Option<StatusCode>,
@@ -77,9 +67,7 @@ impl Responder {
             (None, None) => problem(status, refusal.reason().describe(), Some(refusal.limiter())),
         };
         add_retry_after(&mut response, refusal);
-        if !response.status().is_client_error() || head.extensions.get::<ListsNames>().is_some() {
-            response.extensions_mut().insert(Refused(refusal.clone()));
-        }
+        response.extensions_mut().insert(refusal.clone());
         Box::new(response)
     }
 
@@ -103,7 +91,7 @@ impl axum::response::IntoResponse for Refusal {
         let mut response =
             problem(status_of(&self, None), self.reason().describe(), Some(self.limiter()));
         add_retry_after(&mut response, &self);
-        response.extensions_mut().insert(Refused(self));
+        response.extensions_mut().insert(self);
         response.map(|body| Body::new(super::body::ResponseBody::<Body>::own(body)))
     }
 }

@@ -8,8 +8,10 @@ mod most_refused;
 mod options;
 pub(crate) mod rate;
 mod settings;
+mod status;
 mod telemetry;
 
 pub(crate) use background::Background;
 pub(crate) use futures_util::future::BoxFuture;
 pub use options::OnFailure;
+pub use status::{SlotStatus, Source, Status};

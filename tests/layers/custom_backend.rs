@@ -4,7 +4,8 @@ use axum::{Router, routing::get};
 use futures_util::future::join_all;
 use tokio::time::sleep;
 use tower_weir::{
-    ConcurrencyLayer, ConcurrencyLimiter, Key, Quota, Rate, RateLimitLayer, RateLimiter, Rule,
+    ConcurrencyLayer, ConcurrencyLimiter, ErrorKind, Key, Quota, Rate, RateLimitLayer, RateLimiter,
+    Rule, Source,
 };
 
 use crate::{
@@ -173,4 +174,26 @@ async fn a_limit_raised_on_one_node_lets_a_waiter_on_the_other_in_within_a_secon
     sleep(ms(1_000)).await;
     assert!(waiter.is_finished());
     assert_eq!(waiter.await.unwrap().status, 200);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_that_cannot_end_a_quota_is_never_given_a_temporary_one() {
+    let (remote, lasts) = (Remote::default(), ms(1_000));
+    let limiter = on(&remote, "api", Rate::per_day(1));
+    let pool = ConcurrencyLimiter::builder("api", 1).backend(remote.clone()).build();
+    limiter.set_quota_for("own", Rate::per_day(3)).await.unwrap();
+    pool.set_limit_for("own", 3).await.unwrap();
+    for error in [
+        limiter.set_temporary_quota_for("k", Rate::per_day(9), lasts).await.unwrap_err(),
+        pool.set_temporary_limit_for("k", 9, lasts).await.unwrap_err(),
+        limiter.special_keys().await.unwrap_err(),
+        pool.special_keys().await.unwrap_err(),
+    ] {
+        assert_eq!(error.kind(), ErrorKind::Unsupported, "{error}");
+    }
+    for (key, source, count) in [("k", Source::BuiltIn, 1), ("own", Source::Key, 3)] {
+        let status = limiter.status(key).await.unwrap();
+        assert_eq!((status.source(), status.remaining()), (source, count));
+        assert_eq!(pool.limit_in_force(key).await.unwrap() as u64, count);
+    }
 }

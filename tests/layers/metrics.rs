@@ -3,14 +3,15 @@
 use metrics::set_default_local_recorder;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 use tokio::time::sleep;
+use tower::ServiceExt;
 use tower_weir::{
     ConcurrencyLayer, ConcurrencyLimiter, Key, LocalBackend, Rate, RateLimitLayer, RateLimiter,
-    Rule,
+    Reason, Refusal, Rule,
 };
 
 use crate::{
     remote::{Health, Remote},
-    support::{app, by_user, from_user, ms, send, statuses, to},
+    support::{app, by_user, empty, from_user, ms, send, statuses, to},
 };
 
 #[track_caller]
@@ -154,4 +155,29 @@ async fn decisions_that_waited_for_the_backend_are_counted_apart_from_those_of_a
         &ahead,
     ];
     assert_shows(&recorder, &expected);
+}
+
+#[tokio::test(start_paused = true)]
+async fn refusals_are_counted_by_reason_and_are_in_the_response() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let _installed = set_default_local_recorder(&recorder);
+    let limiter = RateLimiter::new("api", Rate::per_day(1));
+    let trial = RateLimiter::builder("trial", Rate::per_day(0)).dry_run(true).build();
+    limiter.block("mallory", ms(1_000)).await.unwrap();
+    let rates = RateLimitLayer::all([Rule::new(limiter, by_user), Rule::global(trial)]);
+    let app = app(ConcurrencyLayer::global(0)).layer(rates);
+
+    let mut reasons = Vec::new();
+    for user in ["alice", "alice", "alice", "mallory"] {
+        let response = app.clone().oneshot(empty(from_user(user))).await.unwrap();
+        reasons.push(response.extensions().get::<Refusal>().unwrap().reason());
+    }
+    assert_eq!(reasons, [Reason::Closed, Reason::OverQuota, Reason::OverQuota, Reason::Blocked]);
+    let expected = [
+        r#"weir_refusals_total{limiter="concurrency",reason="closed"} 1"#,
+        r#"weir_refusals_total{limiter="api",reason="over_quota"} 2"#,
+        r#"weir_refusals_total{limiter="api",reason="blocked"} 1"#,
+    ];
+    assert_shows(&recorder, &expected);
+    assert!(!recorder.handle().render().contains(r#"weir_refusals_total{limiter="trial""#));
 }

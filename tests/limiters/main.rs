@@ -6,6 +6,7 @@ mod blocks;
 mod changes;
 mod concurrency;
 mod eviction;
+mod key_text;
 mod keys;
 mod levels;
 mod lines;

@@ -111,3 +111,50 @@ async fn data_of_format_1_with_months_bars_and_several_algorithms_gives_the_righ
     logins.try_acquire("locked").await.unwrap();
     assert_eq!(wait(&logins, "locked").await, (Reason::Blocked, 120));
 }
+
+#[tokio::test]
+async fn data_of_format_1_with_temporary_values_gives_the_right_decisions() {
+    let (_server, backend, clock) =
+        restored(include_str!("fixtures/format-1-temporary.dump")).await;
+    let (limiter, pool) = (rate(&backend, "api", "1/month"), slots(&backend, "pool", 1));
+    let standing = async || {
+        let (rates, slots) =
+            (limiter.special_keys().await.unwrap(), pool.special_keys().await.unwrap());
+        let rates = rates.iter().map(|(key, it)| {
+            format!("{key} {} of {} {:?}", it.used(), it.quota(), it.temporary_for())
+        });
+        let slots =
+            slots.iter().map(|(key, it)| format!("{key} {} {:?}", it.limit(), it.temporary_for()));
+        rates.chain(slots).collect::<Vec<_>>()
+    };
+
+    // Each was set for a minute. The key that is blocked is so for an hour.
+    let expected = [
+        "blocked 0 of 9/h sliding Some(59s)",
+        "own 4 of 9/month Some(59s)",
+        "own 5 Some(59s)",
+        "plain 5 Some(59s)",
+    ];
+    assert_eq!(standing().await, expected);
+    assert_eq!((passes(&limiter, "own", 1).await, passes(&limiter, "blocked", 1).await), (1, 0));
+    clock.advance(millis(59_000));
+    assert_eq!(
+        standing().await,
+        ["blocked 0 of 1/month None", "own 5 of 6/month None", "own 2 None"]
+    );
+}
+
+#[tokio::test]
+async fn what_earlier_releases_stored_is_listed() {
+    let listed = async |dump, name| {
+        let (_server, backend, _) = restored(dump).await;
+        let list = rate(&backend, name, "1/day").special_keys().await.unwrap();
+        Vec::from_iter(list.iter().map(|(key, _)| key.to_string()))
+    };
+    let first = listed(include_str!("fixtures/format-1.dump"), "stored").await;
+    assert!(
+        FORMAT_1_COUNTERS.iter().all(|(text, ..)| first.contains(&text.to_string())),
+        "{first:?}"
+    );
+    assert_eq!(listed(include_str!("fixtures/format-1-more.dump"), "login").await, ["blocked"]);
+}

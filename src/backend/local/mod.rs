@@ -31,7 +31,7 @@ const DEFAULT_MAX_KEYS: usize = 1_000_000;
 /// keep being refused or are locked out. An evicted key starts afresh. A blocked key is never
 /// evicted, and at most half of the keys can be blocked.
 ///
-/// It holds a keyed 60-bit hash in place of each key. With a million keys held, a new key has one
+/// It holds a keyed 60-bit hash in place of each key that is not blocked. With a million keys held, a new key has one
 /// chance in 10¹² of sharing another's budget, and a client cannot improve those odds.
 #[derive(Clone)]
 pub struct LocalBackend {
@@ -79,6 +79,7 @@ impl RateBackend for LocalBackend {
         if request.step.op.moves_block() {
             return Reply::ready(self.table.move_block(
                 request.fingerprint,
+                Some(request.key),
                 request.step,
                 &request.quota,
             ));

@@ -13,7 +13,8 @@ use crate::{
     algorithm::{AtOnce, Barred, Op, Outcome, State, Step, Verdict},
     clock::{Clock, Now},
     error::Error,
-    key::Fingerprint,
+    key::{Fingerprint, Key},
+    name::Name,
     quota::Quota,
     sync::{Mutex, MutexGuard, lock, try_lock},
 };
@@ -108,10 +109,12 @@ impl Table {
         (outcome.verdict, if is_resized { self.make_room(key, now) } else { Growth::None })
     }
 
-    /// [`run`](Self::run), for a step that may move a block.
+    /// [`run`](Self::run), for a step that may move a block. A key that is `listed_as` something
+    /// is among the [`blocked_keys`](Self::blocked_keys).
     pub(crate) fn move_block(
         &self,
         key: Fingerprint,
+        listed_as: Option<&Key>,
         step: Step,
         quota: &Quota,
     ) -> Result<Outcome, Error> {
@@ -124,8 +127,15 @@ impl Table {
             blocks.check_room(now.steady)?;
         }
         self.run(key, step, quota, now, &mut outcome);
-        blocks.moved(key, old_end, self.blocked_until(key), now.steady);
+        blocks.moved((key, listed_as), old_end, self.blocked_until(key), now.steady);
         Ok(outcome)
+    }
+
+    pub(crate) fn blocked_keys(&self, limiter: &Name) -> Vec<Key> {
+        let blocks = lock(&self.blocks);
+        let all = blocks.keys(self.clock.steady_nanos());
+        let ours = all.filter(|(fingerprint, key)| limiter.fingerprint(key).bits() == *fingerprint);
+        ours.map(|(_, key)| key.clone()).collect()
     }
 
     /// `None` if the table holds nothing for the key.

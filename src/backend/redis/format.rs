@@ -1,22 +1,17 @@
 //! Format 1: the names of keys, and quotas as the scripts read them. Users' data is stored under
 //! these, so they can be added to but never changed.
 
-use std::fmt::Write;
-
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+use percent_encoding::percent_encode;
 use sha2::{Digest, Sha256};
 
 use crate::{
     error::Error,
-    key::{Key, View},
+    key::{ESCAPED, Key},
     name::Name,
     quota::{Algorithm, Months, Quota, Rate},
 };
 
 const VERSION: u32 = 1;
-
-/// Every character with a meaning here or to Redis is escaped, so text can only be text.
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'@');
 
 /// A longer key is replaced by its digest.
 const LONGEST_KEY: usize = 128;
@@ -71,7 +66,7 @@ impl Namespace {
         if let Some(key) = key {
             name.push(':');
             let start = name.len();
-            write_key(&mut name, key);
+            key.encode_into(&mut name);
             if name.len() - start > LONGEST_KEY {
                 let digest = Sha256::digest(&name[start..]);
                 name = format!("{}sha256={digest:x}", &name[..start]);
@@ -81,6 +76,13 @@ impl Namespace {
         name
     }
 
+    /// What the names of all that `limiter` has for single keys start with.
+    pub(super) fn start_of_keys(&self, family: Family, limiter: &Name) -> String {
+        let mut start = self.key(family, limiter, None);
+        start.pop();
+        start + ":"
+    }
+
     /// It opens the braces.
     pub(super) fn layout_key_prefix(&self, node_id: &str) -> String {
         format!("{}layout:{{{node_id}-", self.0)
@@ -88,22 +90,6 @@ impl Namespace {
 
     pub(super) fn wake_channel_prefix(&self) -> String {
         format!("{}wake:", self.0)
-    }
-}
-
-fn write_key(name: &mut String, key: &Key) {
-    match key.view() {
-        View::Text(bytes) => name.extend(percent_encode(bytes, ESCAPED)),
-        View::V4(address) => drop(write!(name, "ip={address}")),
-        View::V6(network, prefix) => drop(write!(name, "ip={network}/{prefix}")),
-        View::Pair(first, second) => {
-            name.push('(');
-            write_key(name, &first);
-            name.push(',');
-            write_key(name, &second);
-            name.push(')');
-        }
-        View::Shared => name.push_str("=shared"),
     }
 }
 

@@ -8,6 +8,7 @@ mod format;
 mod lane;
 mod lanes;
 mod link;
+mod listing;
 mod packed;
 mod rate;
 mod refusals;

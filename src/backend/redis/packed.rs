@@ -3,7 +3,7 @@
 
 use std::{io::Write, time::Duration};
 
-use super::{format::read_quota, refusals::Asked, script::whole};
+use super::{format::read_quota, refusals::Asked, script::whole, store::read_own};
 use crate::{
     algorithm::{Barred, Budget, Mark, Op, Receipt, Step, Wants},
     backend::{Outcome, Verdict},
@@ -179,8 +179,8 @@ fn read_outcome(numbers: [u64; 10], stored: &[u8], asked_under: &Quota) -> Optio
     let wait = Duration::from_nanos(wait);
     let verdict =
         *[Verdict::Go(wait), Verdict::NotYet(wait), Verdict::Never].get(verdict as usize)?;
-    let stored = str::from_utf8(stored).ok().and_then(read_quota);
-    let quota = stored.unwrap_or(*asked_under);
+    let stored = read_own(stored, read_quota);
+    let quota = stored.map_or(*asked_under, |own| own.value);
     let budget = Budget { quota, remaining, retry_after, reset_after };
     let at = seconds.saturating_mul(SECOND).saturating_add(nanos);
     let mark = Mark { at, owed: quota.pace.parts(whole) + u128::from(part), warmth };
@@ -188,6 +188,7 @@ fn read_outcome(numbers: [u64; 10], stored: &[u8], asked_under: &Quota) -> Optio
         receipt: Some(Receipt::new(&quota, mark)),
         budget: Some(budget),
         quota_is_stored: stored.is_some(),
+        temporary_for: stored.and_then(|own| own.temporary_for),
         ..Outcome::bare(verdict)
     })
 }

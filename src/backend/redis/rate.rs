@@ -154,6 +154,7 @@ impl RateBackend for RedisBackend {
             shards: Some(&*self.0.server),
             recall: Some(self),
             names: Some(&self.0.names),
+            own_quotas: Some(&self.0.store),
             token_holders: Some(&self.0.token_holders),
             ..Abilities::default()
         }

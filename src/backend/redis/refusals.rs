@@ -4,7 +4,7 @@
 //! reset, a refund, an unblock and a raised quota: this node forgets a refusal when it makes one of those, and
 //! finds out about another node's by asking again after a quarter of a second.
 
-use std::time::Duration;
+use std::{num::NonZeroU64, time::Duration};
 
 use crate::{
     algorithm::{AnsweredBy, Barred, Budget, Op, Step, Wants},
@@ -61,6 +61,7 @@ struct Remembered {
     budget: Budget,
     barred: Barred,
     quota_is_stored: bool,
+    temporary_for: Option<NonZeroU64>,
 }
 
 /// When a call went to Redis.
@@ -113,6 +114,8 @@ impl Refusals {
                     true => barred.locked_for,
                     false => nanos(barred.lasts()),
                 };
+                let temporary_for = outcome.temporary_for;
+                let holds_for = holds_for.min(temporary_for.map_or(u64::MAX, NonZeroU64::get));
                 let mut remembered = lock(&place.refusal);
                 if place.epoch.load(SeqCst) == sent.epoch {
                     let (asked, quota_is_stored) = (*asked, outcome.quota_is_stored);
@@ -125,6 +128,7 @@ impl Refusals {
                         budget,
                         barred,
                         quota_is_stored,
+                        temporary_for,
                     };
                     *remembered = Some(Box::new(refusal));
                     place.is_taken.store(true, SeqCst);
@@ -183,6 +187,7 @@ impl Remembered {
             is_old_news: true,
             answered_by: AnsweredBy::Backend,
             barred: self.barred.later_by(elapsed),
+            temporary_for: self.temporary_for,
         })
     }
 }

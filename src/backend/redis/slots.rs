@@ -1,6 +1,7 @@
 //! Concurrency slots as leases that renew themselves.
 
 use std::{
+    num::NonZeroU64,
     pin::Pin,
     sync::{Arc, Weak},
     task::{Context, Poll},
@@ -16,7 +17,7 @@ use tokio::{
 
 use super::{
     RedisBackend, Server, Shared,
-    format::Family,
+    format::{Family, MORE_SUFFIX},
     lane::{Job, Queued},
     script::{self, Script, number, unreadable},
     send::Call,
@@ -24,12 +25,13 @@ use super::{
 };
 use crate::{
     backend::{
-        Abilities, ConcurrencyBackend, Entry, KeyLimits, LimitListener, Reply, Slot, SlotRequest,
-        Store, Waiter,
+        Abilities, ConcurrencyBackend, Entry, KeyLimits, LimitListener, Own, Reply, Slot,
+        SlotRequest, Store, Waiter,
     },
     clock::{Clock, nanos},
     error::Error,
     key::Fingerprint,
+    quota::MILLISECOND,
 };
 
 /// The safety net for a wake-up that is lost. It also tells Redis that the waiter is alive.
@@ -106,7 +108,12 @@ impl ConcurrencyBackend for RedisBackend {
     }
 
     fn abilities(&self) -> Abilities<'_> {
-        Abilities { shards: Some(&*self.0.server), key_limits: Some(self), ..Abilities::default() }
+        Abilities {
+            shards: Some(&*self.0.server),
+            key_limits: Some(self),
+            own_limits: Some(&self.0.store),
+            ..Abilities::default()
+        }
     }
 }
 
@@ -135,7 +142,7 @@ impl Queued for SlotCall {
 impl Call for SlotCall {
     // A release has to reach Redis after its lease's other calls, and before the next request's.
     const MAX_IN_FLIGHT: usize = 1;
-    const KEYS: usize = 5;
+    const KEYS: usize = 6;
 
     fn script() -> &'static Script {
         &script::SLOTS
@@ -156,6 +163,7 @@ impl Call for SlotCall {
         for call in calls() {
             command.arg(&suffixes.map(|suffix| format!("{}{suffix}", call.key)));
         }
+        calls().for_each(|call| _ = command.arg(format!("{}{MORE_SUFFIX}", call.key)));
         command.arg(server.time_argument()).arg(server.namespace.wake_channel_prefix());
         for Self { operation, id, limit, max_waiters, .. } in calls() {
             let operation = match operation {
@@ -272,9 +280,13 @@ impl Waiter for RedisWaiter {
 }
 
 /// The standing, how many waiters are ahead, and the key's stored limit.
-fn read_standing(reply: &Value) -> Option<(u64, u32, Option<usize>)> {
+fn read_standing(reply: &Value) -> Option<(u64, u32, Option<Own<usize>>)> {
     let ([standing, ahead], rest) = reply.as_sequence()?.split_first_chunk()?;
-    let stored = rest.first().and_then(number).map(|it| it.try_into().unwrap_or(usize::MAX));
+    let millis_left = rest.get(1).and_then(number).unwrap_or(0);
+    let stored = rest.first().and_then(number).map(|limit| Own {
+        value: limit.try_into().unwrap_or(usize::MAX),
+        temporary_for: NonZeroU64::new(millis_left.saturating_mul(MILLISECOND)),
+    });
     Some((number(standing)?, number(ahead)?.try_into().unwrap_or(u32::MAX), stored))
 }
 

@@ -6,7 +6,8 @@ use http::{StatusCode, response::Parts};
 
 use crate::{
     algorithm::adaptive::{Ending, Outcome},
-    layer::{grpc, responder::Refused},
+    layer::grpc,
+    refusal::Refusal,
 };
 
 type Classifier = dyn Fn(&Parts) -> Option<Ending> + Send + Sync;
@@ -20,7 +21,7 @@ impl Judge {
             return Outcome::Known(ending);
         }
         // One client can bring those about.
-        if response.extensions.get::<Refused>().is_some() {
+        if response.extensions.get::<Refusal>().is_some() {
             return Outcome::Known(Ending::Ignored);
         }
         match (response.status, grpc::status(&response.headers)) {

@@ -113,7 +113,8 @@ impl LayerPolicy {
             Terms { rank: Rank::default(), limit: None, longest_wait: self.longest_wait };
         if selection == Selection::Count {
             terms.rank = self.rank(&mut head);
-            terms.limit = self.limit.as_ref().and_then(|limit| limit(&mut head));
+            let own = self.limit.as_ref().and_then(|limit| limit(&mut head));
+            terms.limit = own.or(self.limiter.given_limit());
         }
         if let Some(mistake) = head.mistake.get() {
             return Exchange::answer(inner, self.responder.report(mistake, &head));

@@ -11,7 +11,6 @@ use crate::{
     layer::{
         grpc,
         numbers::{number, read_number},
-        responder::Refused,
     },
     name::escaped,
     quota::{Quota, SECOND},
@@ -49,7 +48,7 @@ pub enum QuotaHeaders {
 #[derive(Clone)]
 pub(super) struct Policy {
     quoted_name: String,
-    quota: Quota,
+    pub(super) quota: Quota,
     /// Of `RateLimit-Policy`. It starts with the quoted name.
     item: HeaderValue,
     capacity: HeaderValue,
@@ -121,7 +120,7 @@ impl Stamp {
         if let Some(longest) = spent.map(|stamp| stamp.0.nanos).max() {
             put_off_retry(response.headers_mut(), longest);
         }
-        let taken = response.extensions().get().map(|Refused(refusal)| quoted(refusal.limiter()));
+        let taken = response.extensions().get().map(|it: &Refusal| quoted(it.limiter()));
         self.write(response.headers_mut(), taken.as_deref().unwrap_or_default());
     }
 

@@ -18,7 +18,7 @@ use crate::{
         body::ResponseBody,
         exchange::{Decision, Exchange, HttpExchange, HttpPass, Pass},
         head::Head,
-        responder::{Answer, ListsNames, Responder},
+        responder::{Answer, Responder},
         selector::{Extractor, Selection},
         warnings::{Warnings, Watch},
     },
@@ -259,9 +259,6 @@ impl LayerPolicy {
             let charges =
                 refundable.as_ref().map_or_else(|| Charges::of(claims), |it| it.charges.clone());
             head.parts.extensions.get_or_insert_default::<Charges>().add(charges);
-        }
-        if matches!(self.dialect, Some(QuotaHeaders::Draft12 | QuotaHeaders::Draft8)) {
-            head.parts.extensions.insert(ListsNames);
         }
         let ruled = self.rules.iter().zip(claims);
         let stamp =

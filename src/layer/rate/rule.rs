@@ -101,7 +101,7 @@ impl Rule {
             self.reading.quota =
                 Some(Arc::new(move |head| own.as_ref().and_then(|own| own(head)).or(given)));
         }
-        let usual_policy = Policy::new(limiter.name(), given.unwrap_or(*limiter.built_in_quota()));
+        let usual_policy = Policy::new(limiter.name(), given.unwrap_or(limiter.built_in_quota()));
         PlacedRule { limiter, usual_policy, reading: self.reading, flips }
     }
 }
@@ -132,7 +132,7 @@ impl PlacedRule {
     #[inline]
     pub(super) fn watch_quota(&self, key: Fingerprint, given: Option<&Quota>) {
         if let Some(flips) = &self.flips {
-            flips.note(key, given.unwrap_or(self.limiter.built_in_quota()), self.limiter.name());
+            flips.note(key, given.unwrap_or(&self.usual_policy.quota), self.limiter.name());
         }
     }
 

@@ -96,8 +96,8 @@ impl ConcurrencyLimiterBuilder {
         // The rate table goes unused, so it is as small as can be.
         let backend =
             backend.unwrap_or_else(|| Arc::new(LocalBackend::builder().max_keys(1).build()));
-        let (local, telemetry) =
-            (backend.abilities().semaphores.cloned(), Telemetry::new(&name, options.dry_run));
+        let (local, telemetry) = (backend.abilities().semaphores.cloned(), Telemetry::new(&name));
+        telemetry.set_dry_run(options.dry_run);
         if has_short_queue && local.is_none() {
             return Err(Error::config(
                 "an adaptive limit and a short queue belong to one process; leave the backend out",
@@ -116,18 +116,27 @@ impl ConcurrencyLimiterBuilder {
             is_local: local.is_some(),
             semaphores: local.unwrap_or_else(Semaphores::new),
             clock: backend.clock(),
-            limits: Settings::new(limit.unwrap_or_default()),
+            limits: Settings::new(limit.unwrap_or_default(), backend.clock()),
             breaker: Breaker::new(&options, telemetry.clone()),
             nodes: options.nodes,
             unsynced: Default::default(),
             max_waiters: options.max_waiters(),
-            max_wait: if options.dry_run { Duration::ZERO } else { max_wait },
+            max_wait,
             most_refused: MostRefused::new(options.lists_most_refused.then(|| backend.clock())),
             name,
             backend,
             telemetry,
         };
-        Ok(ConcurrencyLimiter { core: Arc::new(core), rank: Rank::default() })
+        Ok(ConcurrencyLimiter { core: Arc::new(core), rank: Rank::default(), given: None })
+    }
+
+    /// Gives a running `limiter` of the same kind this builder's limit, dry run and failure policy.
+    #[cfg(feature = "config")]
+    pub(crate) fn retune(&self, limiter: &ConcurrencyLimiter) {
+        let Core { telemetry, breaker, limits, .. } = &*limiter.core;
+        telemetry.set_dry_run(self.options.dry_run);
+        breaker.policy.store(self.options.on_failure);
+        limits.replace_built_in(self.limit.unwrap_or_default());
     }
 
     fn checked_bounds(&self) -> Result<RangeInclusive<usize>, Error> {

@@ -72,15 +72,19 @@ impl Core {
 
     /// The same, where it may be adaptive.
     pub(super) fn local_limit(&self, key: Fingerprint, given: Option<usize>) -> Limit {
-        let built_in = || (!self.is_adaptive).then(|| *self.limits.built_in());
-        match (self.limits.set_for_key(key), given) {
-            (Some(limit), _) => Limit::Set(limit),
+        match (self.limits.own(key), given) {
+            (Some(own), _) => Limit::Set(own.value),
             (None, Some(limit)) if self.is_adaptive => Limit::Given(limit),
-            _ => given
-                .or(self.limits.set_for_limiter())
-                .or_else(built_in)
-                .map_or(Limit::Found, Limit::Set),
+            (None, None) if self.is_adaptive => {
+                self.limits.changed_to().map_or(Limit::Found, Limit::Set)
+            }
+            _ => Limit::Set(self.limit(None, given)),
         }
+    }
+
+    /// Nobody waits in a dry run.
+    pub(super) fn max_wait(&self) -> Duration {
+        if self.telemetry.is_dry_run() { Duration::ZERO } else { self.max_wait }
     }
 
     /// Only where it [`is_plain`](Self::is_plain).
@@ -108,7 +112,7 @@ impl Core {
             (self.applicant(fingerprint, terms.rank), self.local_limit(fingerprint, terms.limit));
         let waits =
             terms.longest_wait.map_or(self.measuring.is_some(), |longest| !longest.is_zero());
-        let entry = match (self.is_plain(terms.rank), waits && !self.max_wait.is_zero()) {
+        let entry = match (self.is_plain(terms.rank), waits && !self.max_wait().is_zero()) {
             (true, true) => return None,
             (true, false) => LocalEntry::Full,
             (false, true) => LocalEntry::Held(self.semaphores.take_free(applicant, limit)?),

@@ -1,7 +1,15 @@
 //! Changing a limiter's limits while it runs.
 
+use std::{sync::Arc, time::Duration};
+
 use super::ConcurrencyLimiter;
-use crate::{algorithm::adaptive::Level, backend::Change, error::Error, key::Key};
+use crate::{
+    algorithm::adaptive::Level,
+    backend::{Change, Own, Store},
+    error::Error,
+    key::Key,
+    limiter::{failure::Breaker, settings::Keeping, status::Source},
+};
 
 /// # Changing limits
 ///
@@ -21,9 +29,25 @@ impl ConcurrencyLimiter {
         self.change(None, Change::Set(limit)).await.map(drop)
     }
 
-    /// Sets the limit for one key. If it is cancelled, the limit may or may not be set.
+    /// Sets the limit for one key, and ends a temporary one. If it is cancelled, the limit may or may not
+    /// be set.
     pub async fn set_limit_for(&self, key: impl Into<Key>, limit: usize) -> Result<(), Error> {
         self.change(Some(key.into()), Change::Set(limit)).await.map(drop)
+    }
+
+    /// Gives one key a limit that ends by itself, as
+    /// [`set_temporary_quota_for`](crate::RateLimiter::set_temporary_quota_for) does a quota. It fails and is
+    /// cancelled in the same way.
+    pub async fn set_temporary_limit_for(
+        &self,
+        key: impl Into<Key>,
+        limit: usize,
+        lasts: Duration,
+    ) -> Result<(), Error> {
+        let (core, key) = (&self.core, key.into());
+        let (weak, fingerprint) = (Arc::downgrade(core), core.name.fingerprint(&key));
+        let on_end = move || drop(weak.upgrade().inspect(|core| core.limits.ended(fingerprint)));
+        core.limits.set_temporary(self.keeping(), (&core.name, &key), (limit, lasts), on_end).await
     }
 
     /// Sets the limit for all keys unless one is set, and says whether it did. If it is cancelled,
@@ -32,7 +56,7 @@ impl ConcurrencyLimiter {
         Ok(self.change(None, Change::SetIfAbsent(limit)).await?.is_none())
     }
 
-    /// Sets the limit for one key unless it has one, and says whether it did. If it is cancelled,
+    /// Sets the limit for one key unless it has a lasting one, and says whether it did. If it is cancelled,
     /// the limit may or may not be set.
     pub async fn set_limit_if_absent_for(
         &self,
@@ -52,15 +76,10 @@ impl ConcurrencyLimiter {
     /// The limit that this key has now, whether it was set, built in or found by an adaptive
     /// limiter. Cancelling it has no effect.
     pub async fn limit_in_force(&self, key: impl Into<Key>) -> Result<usize, Error> {
-        let key = key.into();
-        let set = match self.limit_for(key.clone()).await? {
-            None => self.change(None, Change::Read).await?,
-            own => own,
-        };
-        Ok(set.unwrap_or_else(|| self.unset_limit(&key)))
+        Ok(self.in_force(&key.into()).await?.0.value)
     }
 
-    /// The limit that was set for this key, if any. Cancelling it has no effect.
+    /// The lasting limit that was set for this key, if any. Cancelling it has no effect.
     pub async fn limit_for(&self, key: impl Into<Key>) -> Result<Option<usize>, Error> {
         self.change(Some(key.into()), Change::Read).await
     }
@@ -71,15 +90,30 @@ impl ConcurrencyLimiter {
         self.change(None, Change::Clear).await.map(drop)
     }
 
-    /// Removes the limit that was set for this key. If it is cancelled, the limit may or may not
+    /// Removes the limit that was set for this key, and a temporary one. If it is cancelled, the limit may or may not
     /// be cleared.
     pub async fn clear_limit_for(&self, key: impl Into<Key>) -> Result<(), Error> {
         self.change(Some(key.into()), Change::Clear).await.map(drop)
     }
 
+    pub(super) async fn in_force(&self, key: &Key) -> Result<(Own<usize>, Source), Error> {
+        let core = &self.core;
+        if let Some(own) = core.limits.read_own(self.keeping(), (&core.name, key)).await? {
+            return Ok((own, Source::Key));
+        }
+        let (value, source) = match self.given {
+            Some(given) => (given, Source::Plan),
+            None => match self.change(None, Change::Read).await? {
+                Some(set) => (set, Source::Limiter),
+                None => (self.unset_limit(key), Source::BuiltIn),
+            },
+        };
+        Ok((Own { value, temporary_for: None }, source))
+    }
+
     fn unset_limit(&self, key: &Key) -> usize {
         let Some(settings) = self.core.measuring.as_ref().filter(|_| self.core.is_adaptive) else {
-            return *self.core.limits.built_in();
+            return self.core.limits.built_in();
         };
         let found = self.core.semaphores.level(self.core.name.fingerprint(key));
         found.unwrap_or_else(|| Level::new(&settings.bounds, 0).limit())
@@ -90,8 +124,14 @@ impl ConcurrencyLimiter {
         key: Option<Key>,
         change: Change<usize>,
     ) -> Result<Option<usize>, Error> {
-        let core = &self.core;
-        let store = core.backend.limits().zip(Some(&core.breaker));
-        core.limits.update(store, &core.name, key.as_ref(), change).await
+        self.core.limits.update(self.store(), &self.core.name, key.as_ref(), change).await
+    }
+
+    fn store(&self) -> Option<(&dyn Store<usize>, &Breaker)> {
+        self.core.backend.limits().zip(Some(&self.core.breaker))
+    }
+
+    pub(super) fn keeping(&self) -> Keeping<'_, usize> {
+        Keeping::new(self.store(), self.core.backend.abilities().own_limits)
     }
 }

@@ -6,6 +6,7 @@ mod limits;
 mod outage;
 mod permit;
 mod short_queue;
+mod status;
 mod waiting;
 
 use std::{fmt, pin::pin, sync::Arc, time::Duration};
@@ -43,6 +44,8 @@ use crate::{
 pub struct ConcurrencyLimiter {
     core: Arc<Core>,
     rank: Rank,
+    /// The limit given for this handle's requests.
+    given: Option<usize>,
 }
 
 impl ConcurrencyLimiter {
@@ -77,6 +80,13 @@ impl ConcurrencyLimiter {
         ConcurrencyLimiterBuilder::new(name.into(), None)
     }
 
+    /// A handle on the same slots, whose calls have `limit` as the one given for the request, as
+    /// [`ConcurrencyLayer::limit`](crate::ConcurrencyLayer::limit) gives one.
+    #[must_use]
+    pub fn under(&self, limit: usize) -> Self {
+        Self { given: Some(limit), ..self.clone() }
+    }
+
     /// A handle on the same slots, whose calls wait with this `priority`.
     ///
     /// ```
@@ -95,7 +105,7 @@ impl ConcurrencyLimiter {
     #[track_caller]
     pub fn priority(&self, priority: Priority) -> Self {
         self.assert_ranks("priority");
-        Self { core: Arc::clone(&self.core), rank: Rank { priority, ..self.rank } }
+        Self { rank: Rank { priority, ..self.rank }, ..self.clone() }
     }
 
     /// A handle on the same slots, whose calls are those of `tenant`. Among waiters of one priority,
@@ -108,7 +118,7 @@ impl ConcurrencyLimiter {
     #[track_caller]
     pub fn fair_by(&self, tenant: impl Into<Key>) -> Self {
         self.assert_ranks("fair_by");
-        Self { core: Arc::clone(&self.core), rank: self.rank_with(None, Some(&tenant.into())) }
+        Self { rank: self.rank_with(None, Some(&tenant.into())), ..self.clone() }
     }
 
     /// The limiter's name.
@@ -185,11 +195,15 @@ impl ConcurrencyLimiter {
     }
 
     async fn enter(&self, key: Key, longest_wait: Option<Duration>) -> Result<Permit, Refusal> {
-        let terms = Terms { rank: self.rank, limit: None, longest_wait };
+        let terms = Terms { rank: self.rank, limit: self.given, longest_wait };
         match self.enter_at_once(&key, &terms) {
             Some(decision) => decision,
             None => self.enter_later(key, terms).await,
         }
+    }
+
+    pub(crate) fn given_limit(&self) -> Option<usize> {
+        self.given
     }
 
     pub(crate) fn is_adaptive(&self) -> bool {
@@ -223,7 +237,7 @@ impl ConcurrencyLimiter {
     /// full decision.
     #[inline]
     pub(crate) fn take_shared_slot(&self) -> Option<Permit> {
-        self.core.take_plain_slot(self.core.shared_key, None)
+        self.core.take_plain_slot(self.core.shared_key, self.given)
     }
 
     /// The whole decision, where it takes neither I/O nor a wait.
@@ -257,7 +271,7 @@ impl ConcurrencyLimiter {
 impl fmt::Debug for ConcurrencyLimiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let limit: &dyn fmt::Debug =
-            if self.is_adaptive() { &"adaptive" } else { &self.core.limits.copy(None) };
+            if self.is_adaptive() { &"adaptive" } else { &self.core.limit(None, self.given) };
         f.debug_struct("ConcurrencyLimiter")
             .field("name", &self.core.name)
             .field("limit", limit)

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 
 use super::core::{Core, UnsyncedHolder};
 use crate::{
-    backend::{Entry, LimitListener, Reply, Slot, SlotRequest},
+    backend::{Entry, LimitListener, Own, Reply, Slot, SlotRequest},
     error::Error,
     key::{Fingerprint, Key},
     limiter::{
@@ -38,7 +38,7 @@ impl Core {
     /// Asks the backend, and keeps what it tells of the key's own limit.
     pub(super) fn enter_backend(self: &Arc<Self>, request: &SlotRequest<'_>) -> Reply<Entry> {
         match self.backend.abilities().key_limits {
-            Some(backend) if self.breaker.policy == OnFailure::Local => {
+            Some(backend) if self.breaker.policy.load() == OnFailure::Local => {
                 backend.enter_and_tell(request, Arc::clone(self) as _)
             }
             _ => self.backend.enter(request),
@@ -48,9 +48,10 @@ impl Core {
     /// A backend that does not tell a key's limit still shows whether that is zero.
     pub(super) fn infer_limit(&self, key: Fingerprint, asked_under: usize, entry: &Entry) {
         let is_closed = matches!(entry, Entry::Closed);
-        let is_news = asked_under > 0 && is_closed != (self.limits.set_for_key(key) == Some(0));
+        let was_closed = || self.limits.own(key).is_some_and(|own| own.value == 0);
+        let is_news = asked_under > 0 && is_closed != was_closed();
         if is_news && self.reads().is_some() && self.backend.abilities().key_limits.is_none() {
-            self.hear(key, is_closed.then_some(0));
+            self.hear(key, is_closed.then_some(Own { value: 0, temporary_for: None }));
         }
     }
 
@@ -89,8 +90,8 @@ impl Core {
 }
 
 impl LimitListener for Core {
-    fn hear(&self, key: Fingerprint, stored: Option<usize>) {
-        self.limits.remember(Some(key), stored);
+    fn hear(&self, key: Fingerprint, stored: Option<Own<usize>>) {
+        self.limits.remember(key, stored);
     }
 }
 

@@ -40,7 +40,7 @@ pub(super) async fn enter(core: &Core, key: &Key, terms: Terms) -> Result<Permit
         };
         let advice = waiter.advice;
         let longest =
-            terms.longest_wait.map_or(advice.longest_wait, nanos).min(nanos(core.max_wait));
+            terms.longest_wait.map_or(advice.longest_wait, nanos).min(nanos(core.max_wait()));
         if waited >= longest {
             return core.refuse(key, Reason::Busy);
         }

@@ -43,7 +43,7 @@ impl Core {
         terms: Terms,
     ) -> Result<Permit, Refusal> {
         let fingerprint = self.name.fingerprint(key);
-        let longest_wait = terms.longest_wait.unwrap_or_default().min(self.max_wait);
+        let longest_wait = terms.longest_wait.unwrap_or_default().min(self.max_wait());
         let mut attempt = Attempt {
             core: self,
             key,
@@ -69,7 +69,7 @@ impl Core {
                     return self.refuse(key, Reason::Busy);
                 }
                 Some(Entry::Full) => return self.refuse(key, Reason::TooManyWaiters),
-                None if self.breaker.policy == OnFailure::Allow => {
+                None if self.breaker.policy.load() == OnFailure::Allow => {
                     self.telemetry.admitted();
                     return Ok(Permit::UNCOUNTED);
                 }
@@ -108,7 +108,7 @@ impl<'a> Attempt<'a> {
         if !self.is_local {
             let entry = self.ask_backend(place.take()).await;
             match entry {
-                _ if core.breaker.policy != OnFailure::Local => return entry,
+                _ if core.breaker.policy.load() != OnFailure::Local => return entry,
                 Some(Entry::Held(slot)) => {
                     return Some(Entry::Held(core.count_here(self.fingerprint, slot)));
                 }

@@ -12,6 +12,7 @@ use std::{
     time::Duration,
 };
 
+use crossbeam_utils::atomic::AtomicCell;
 pub(super) use deadline::within;
 pub(super) use outages::Location;
 use tokio::{runtime::Handle, time::Instant};
@@ -112,7 +113,7 @@ pub(super) async fn guard<T>(
             Ok(value) => return Some(value),
             Err(error) if error.kind() == ErrorKind::Unsupported => {
                 if breaker.unsupported.is_first() {
-                    breaker.telemetry.log_unsupported(&error, breaker.policy);
+                    breaker.telemetry.log_unsupported(&error, breaker.policy.load());
                 }
                 return None;
             }
@@ -124,7 +125,7 @@ pub(super) async fn guard<T>(
 }
 
 pub(super) struct Breaker {
-    pub(super) policy: OnFailure,
+    pub(super) policy: AtomicCell<OnFailure>,
     pub(super) deadline: Duration,
     outages: Outages,
     pub(super) telemetry: Telemetry,
@@ -133,10 +134,9 @@ pub(super) struct Breaker {
 
 impl Breaker {
     pub(super) fn new(options: &Options, telemetry: Telemetry) -> Self {
-        let (policy, deadline) = (options.on_failure, options.deadline.min(Quota::MAX_PERIOD));
         Self {
-            policy,
-            deadline,
+            policy: AtomicCell::new(options.on_failure),
+            deadline: options.deadline.min(Quota::MAX_PERIOD),
             outages: Outages::default(),
             telemetry,
             unsupported: Once::default(),
@@ -187,7 +187,7 @@ impl Breaker {
         let down =
             failure.map(|(location, error)| (location.part_hit_by(error), location.key.cloned()));
         match (self.outages.change(back, down), failure) {
-            (true, Some((_, error))) => self.telemetry.log_down(error, self.policy),
+            (true, Some((_, error))) => self.telemetry.log_down(error, self.policy.load()),
             (true, None) => self.telemetry.log_up(),
             (false, _) => {}
         }

@@ -1,18 +1,26 @@
 //! Quotas and limits that are set while running.
 
+mod own;
 mod per_key;
 mod refresh;
+mod temporary;
 
 use std::{pin::pin, sync::OnceLock};
 
 use crossbeam_utils::atomic::AtomicCell;
+pub(super) use own::ends_temporary;
 pub(super) use refresh::{Reads, refresh_for, refresh_or_fail};
+pub(super) use temporary::{Keeping, cannot_list};
 use tokio::sync::futures::Notified;
 
-use self::per_key::PerKey;
-use super::failure::Breaker;
+use self::{
+    own::{OwnValue, Temporary},
+    per_key::PerKey,
+};
+use super::{failure::Breaker, status::Source};
 use crate::{
-    backend::{Change, Store, StoreRequest},
+    backend::{Change, Own, Store, StoreRequest},
+    clock::Clock,
     error::Error,
     key::{Fingerprint, Key},
     name::Name,
@@ -28,13 +36,16 @@ const MAX_REMEMBERED: usize = 10_000;
 
 /// Without a [`Store`] this is where the values live. With one it is a snapshot.
 pub(super) struct Settings<T> {
-    built_in: T,
+    /// The value that the limiter was built with.
+    first: T,
     /// Spares a limiter that was never changed the copy of the next.
-    is_set: AtomicBool,
-    /// A reader takes no lock and writes nothing.
-    for_limiter: AtomicCell<Option<T>>,
-    changing: Mutex<()>,
+    is_changed: AtomicBool,
+    /// What stands in place of `first`. A reader takes no lock and writes nothing.
+    changed_to: AtomicCell<Option<T>>,
+    for_limiter: Mutex<ForLimiter<T>>,
     for_keys: OnceLock<PerKey<T>>,
+    /// The backend's, by which temporary values end.
+    clock: Clock,
     changed: Notify,
     /// Numbers the calls for the limiter's value, so that an old reply cannot land last.
     calls: AtomicU64,
@@ -42,26 +53,37 @@ pub(super) struct Settings<T> {
     pub(super) reads: Reads,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+struct ForLimiter<T> {
+    built_in: T,
+    set: Option<T>,
+}
+
 impl<T: Copy + PartialEq> Settings<T> {
-    pub(super) fn new(built_in: T) -> Self {
-        let (is_set, for_limiter, changing, for_keys) = Default::default();
-        let (calls, newest_reply, reads) = Default::default();
-        let changed = Notify::new();
+    pub(super) fn new(built_in: T, clock: Clock) -> Self {
+        let (is_changed, changed_to, for_keys, calls, newest_reply, reads) = Default::default();
         Self {
-            built_in,
-            is_set,
-            for_limiter,
-            changing,
+            first: built_in,
+            is_changed,
+            changed_to,
+            for_limiter: Mutex::new(ForLimiter { built_in, set: None }),
             for_keys,
-            changed,
+            clock,
+            changed: Notify::new(),
             calls,
             newest_reply,
             reads,
         }
     }
 
-    pub(super) fn built_in(&self) -> &T {
-        &self.built_in
+    pub(super) fn built_in(&self) -> T {
+        lock(&self.for_limiter).built_in
+    }
+
+    /// Says whether it differs from the one before.
+    #[cfg(feature = "config")]
+    pub(super) fn replace_built_in(&self, built_in: T) -> bool {
+        self.change_for_limiter(|it| std::mem::replace(&mut it.built_in, built_in)) != built_in
     }
 
     /// The first that exists: set for the key, given for the request, set for the limiter, built in.
@@ -73,26 +95,37 @@ impl<T: Copy + PartialEq> Settings<T> {
         given: Option<&'a T>,
         room: &'a mut Option<T>,
     ) -> &'a T {
-        if let Some(own) = key.and_then(|key| self.set_for_key(key)) {
-            return room.insert(own);
+        if let Some(own) = key.and_then(|key| self.own(key)) {
+            return room.insert(own.value);
         }
         match given {
             Some(given) => given,
-            None if self.is_set.load(Ordering::Acquire) => {
-                *room = self.for_limiter.load();
-                room.as_ref().unwrap_or(&self.built_in)
+            None if self.is_changed.load(Ordering::Acquire) => {
+                *room = self.changed_to.load();
+                room.as_ref().unwrap_or(&self.first)
             }
-            None => &self.built_in,
+            None => &self.first,
+        }
+    }
+
+    /// Where the value of a key comes from.
+    pub(super) fn source(&self, has_own: bool, is_given: bool) -> Source {
+        match (has_own, is_given) {
+            (true, _) => Source::Key,
+            (_, true) => Source::Plan,
+            _ if lock(&self.for_limiter).set.is_some() => Source::Limiter,
+            _ => Source::BuiltIn,
         }
     }
 
     #[inline]
-    pub(super) fn set_for_key(&self, key: Fingerprint) -> Option<T> {
+    pub(super) fn own(&self, key: Fingerprint) -> Option<Own<T>> {
         self.for_keys.get().filter(|all| all.may_have(key))?.get(key)
     }
 
-    pub(super) fn set_for_limiter(&self) -> Option<T> {
-        self.is_set.load(Ordering::Acquire).then(|| self.for_limiter.load())?
+    /// The limiter's value, unless it is the one that it was built with and none is set.
+    pub(super) fn changed_to(&self) -> Option<T> {
+        self.is_changed.load(Ordering::Acquire).then(|| self.changed_to.load())?
     }
 
     /// [`get`](Self::get), where none is given for the request.
@@ -101,12 +134,17 @@ impl<T: Copy + PartialEq> Settings<T> {
         *self.get(key, None, &mut None)
     }
 
+    /// Those with a value that lives here.
+    fn keys(&self) -> Vec<Key> {
+        self.for_keys.get().map(PerKey::keys).unwrap_or_default()
+    }
+
     /// Resolves at the next change after this call.
     pub(super) fn changed(&self) -> Notified<'_> {
         self.changed.notified()
     }
 
-    /// Applies `change` for `key` or the whole limiter, and gives the value from before.
+    /// Applies `change` for `key` or the whole limiter, and gives the lasting value from before.
     pub(super) async fn update(
         &self,
         store: Option<(&dyn Store<T>, &Breaker)>,
@@ -114,11 +152,20 @@ impl<T: Copy + PartialEq> Settings<T> {
         key: Option<&Key>,
         change: Change<T>,
     ) -> Result<Option<T>, Error> {
-        let Some((store, breaker)) = store else {
-            return Ok(self.apply(key.map(|key| name.fingerprint(key)), change));
-        };
-        let request = StoreRequest { limiter: name, key, change, deadline: breaker.deadline };
-        breaker.in_time(pin!(self.call(store, request))).await
+        if let Some((store, breaker)) = store {
+            let request = StoreRequest { limiter: name, key, change, deadline: breaker.deadline };
+            return breaker.in_time(pin!(self.call(store, request))).await;
+        }
+        Ok(match key {
+            Some(key) => self.change_for_key(name.fingerprint(key), |own| {
+                own.key = Some(key.clone());
+                own.apply(change)
+            }),
+            None => self.change_for_limiter(|it| {
+                let after = change.apply(it.set);
+                std::mem::replace(&mut it.set, after)
+            }),
+        })
     }
 
     /// Reads the value for the whole limiter, with no deadline.
@@ -145,7 +192,10 @@ impl<T: Copy + PartialEq> Settings<T> {
         let before = store.update(&request).await?;
         let after = request.change.apply(before);
         if let Some(key) = request.key {
-            self.remember(Some(request.limiter.fingerprint(key)), after);
+            self.note(request.limiter.fingerprint(key), after.is_some(), |own| {
+                own.lasting = before;
+                own.apply(request.change);
+            });
             return Ok(before);
         }
         // Any read that is still under way may be from before a change.
@@ -153,41 +203,54 @@ impl<T: Copy + PartialEq> Settings<T> {
         let mut newest = lock(&self.newest_reply);
         if number > *newest {
             *newest = number;
-            self.remember(None, after);
+            self.change_for_limiter(|it| it.set = after);
             self.reads.note(asked_at);
         }
         Ok(before)
     }
 
-    /// Notes what a store holds.
-    pub(super) fn remember(&self, key: Option<Fingerprint>, value: Option<T>) {
-        let for_keys = self.for_keys.get();
-        let before = match key {
-            Some(key) => self.set_for_key(key),
-            None => self.for_limiter.load(),
-        };
-        let is_new_key = key.is_some() && before.is_none();
-        let is_full = is_new_key && for_keys.is_some_and(|all| all.len() >= MAX_REMEMBERED);
-        if before != value && !is_full {
-            self.apply(key, value.map_or(Change::Clear, Change::Set));
+    /// Notes what a store has in force for `key`.
+    pub(super) fn remember(&self, key: Fingerprint, stored: Option<Own<T>>) {
+        if self.own(key) == stored {
+            return;
+        }
+        self.note(key, stored.is_some(), |own| match stored {
+            Some(Own { value, temporary_for: Some(left) }) => {
+                own.temporary = Some(Temporary::new(value, left.get(), &self.clock));
+            }
+            _ => (own.lasting, own.temporary) = (stored.map(|it| it.value), None),
+        });
+    }
+
+    /// Changes the snapshot, unless that `adds` a key for which there is no room.
+    fn note(&self, key: Fingerprint, adds: bool, change: impl FnOnce(&mut OwnValue<T>)) {
+        let has_room = || self.for_keys.get().is_none_or(|all| all.has_room(MAX_REMEMBERED));
+        if self.own(key).is_some() || (adds && has_room()) {
+            self.change_for_key(key, change);
         }
     }
 
-    fn apply(&self, key: Option<Fingerprint>, change: Change<T>) -> Option<T> {
-        let before = match key {
-            Some(key) => self.for_keys.get_or_init(PerKey::new).apply(key, change),
-            None => {
-                let _changing = lock(&self.changing);
-                let before = self.for_limiter.load();
-                let after = change.apply(before);
-                self.for_limiter.store(after);
-                self.is_set.store(after.is_some(), Ordering::Release);
-                before
-            }
-        };
-        if change.apply(before) != before {
+    fn change_for_key<R>(&self, key: Fingerprint, change: impl FnOnce(&mut OwnValue<T>) -> R) -> R {
+        let all = self.for_keys.get_or_init(|| PerKey::new(self.clock.clone()));
+        let in_force = |own: &OwnValue<T>| own.in_force(&self.clock).map(|it| it.value);
+        let (before, result, after) =
+            all.change(key, |own| (in_force(own), change(own), in_force(own)));
+        if before != after {
             self.changed.notify_waiters();
         }
-        before
+        result
+    }
+
+    fn change_for_limiter<R>(&self, change: impl FnOnce(&mut ForLimiter<T>) -> R) -> R {
+        let mut values = lock(&self.for_limiter);
+        let (before, result) = (*values, change(&mut values));
+        if *values != before {
+            let changed_to = values.set.or(Some(values.built_in).filter(|it| *it != self.first));
+            self.changed_to.store(changed_to);
+            self.is_changed.store(changed_to.is_some(), Ordering::Release);
+            drop(values);
+            self.changed.notify_waiters();
+        }
+        result
     }
 }

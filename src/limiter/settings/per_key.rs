@@ -5,9 +5,12 @@
 
 use std::collections::HashMap;
 
+use super::own::OwnValue;
 use crate::{
-    backend::Change,
-    key::Fingerprint,
+    backend::Own,
+    clock::Clock,
+    key::{Fingerprint, Key},
+    quota::SECOND,
     sync::{
         Mutex,
         atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
@@ -24,12 +27,15 @@ pub(super) struct PerKey<T> {
     filters: Box<[Filter]>,
     shards: Box<[Mutex<Shard<T>>]>,
     len: AtomicUsize,
+    clock: Clock,
+    /// The second in which it last looked for values that have ended.
+    swept_in: AtomicU64,
 }
 
 type Filter = [AtomicU64; FILTER_WORDS];
 
 struct Shard<T> {
-    values: HashMap<Fingerprint, T>,
+    values: HashMap<Fingerprint, OwnValue<T>>,
     /// Keys that are gone, but still in the filter.
     removed: usize,
 }
@@ -42,17 +48,15 @@ fn bits_for(key: Fingerprint) -> (usize, u64) {
 }
 
 impl<T: Copy> PerKey<T> {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(clock: Clock) -> Self {
         let shard = |_| Mutex::new(Shard { values: HashMap::new(), removed: 0 });
         Self {
             filters: (0..SHARDS).map(|_| Filter::default()).collect(),
             shards: (0..SHARDS).map(shard).collect(),
             len: AtomicUsize::new(0),
+            clock,
+            swept_in: AtomicU64::new(0),
         }
-    }
-
-    pub(super) fn len(&self) -> usize {
-        self.len.load(Relaxed)
     }
 
     #[inline]
@@ -62,24 +66,53 @@ impl<T: Copy> PerKey<T> {
     }
 
     #[inline(never)]
-    pub(super) fn get(&self, key: Fingerprint) -> Option<T> {
-        lock(&self.shards[key.shard(SHARDS)]).values.get(&key).copied()
+    pub(super) fn get(&self, key: Fingerprint) -> Option<Own<T>> {
+        lock(&self.shards[key.shard(SHARDS)]).values.get(&key)?.in_force(&self.clock)
     }
 
-    /// Gives the value from before.
-    pub(super) fn apply(&self, key: Fingerprint, change: Change<T>) -> Option<T> {
+    /// Of the values that live here.
+    pub(super) fn keys(&self) -> Vec<Key> {
+        let mut keys = Vec::new();
+        for shard in &self.shards {
+            keys.extend(lock(shard).values.values().filter_map(|own| own.key.clone()));
+        }
+        keys
+    }
+
+    /// Whether it holds fewer than `most`, if need be without the temporary values that have ended.
+    pub(super) fn has_room(&self, most: usize) -> bool {
+        let second = || self.clock.steady_nanos() / SECOND;
+        if self.len.load(Relaxed) >= most && self.swept_in.swap(second(), Relaxed) != second() {
+            for shard in &self.shards {
+                let mut shard = lock(shard);
+                let ended =
+                    shard.values.extract_if(|_, own| own.in_force(&self.clock).is_none()).count();
+                shard.removed += ended;
+                self.len.fetch_sub(ended, Relaxed);
+            }
+        }
+        self.len.load(Relaxed) < most
+    }
+
+    pub(super) fn change<R>(
+        &self,
+        key: Fingerprint,
+        change: impl FnOnce(&mut OwnValue<T>) -> R,
+    ) -> R {
         let filter = &self.filters[key.shard(SHARDS)];
         let mut shard = lock(&self.shards[key.shard(SHARDS)]);
         let before = shard.values.remove(&key);
-        let after = change.apply(before);
-        shard.values.extend(after.map(|after| (key, after)));
-        match (before, after) {
-            (None, Some(_)) => {
+        let (was_there, mut own) = (before.is_some(), before.unwrap_or_default());
+        let result = change(&mut own);
+        let is_there = own.in_force(&self.clock).is_some();
+        shard.values.extend(is_there.then_some((key, own)));
+        match (was_there, is_there) {
+            (false, true) => {
                 let (word, bits) = bits_for(key);
                 filter[word].fetch_or(bits, Relaxed);
                 self.len.fetch_add(1, Relaxed);
             }
-            (Some(_), None) => {
+            (true, false) => {
                 self.len.fetch_sub(1, Relaxed);
                 shard.removed += 1;
                 if shard.removed > shard.values.len() {
@@ -88,7 +121,7 @@ impl<T: Copy> PerKey<T> {
             }
             _ => {}
         }
-        before
+        result
     }
 }
 

@@ -5,7 +5,13 @@
 #[cfg_attr(not(feature = "metrics"), path = "unrecorded.rs")]
 mod meters;
 
-use std::time::Duration;
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 pub(crate) use meters::InUse;
 use meters::Meters;
@@ -34,13 +40,22 @@ enum Decision {
 #[derive(Clone)]
 pub(super) struct Telemetry {
     name: Name,
-    dry_run: bool,
+    dry_run: Arc<AtomicBool>,
     meters: Meters,
 }
 
 impl Telemetry {
-    pub(super) fn new(name: &Name, dry_run: bool) -> Self {
-        Self { name: name.clone(), dry_run, meters: Meters::new(name) }
+    pub(super) fn new(name: &Name) -> Self {
+        Self { name: name.clone(), dry_run: Arc::default(), meters: Meters::new(name) }
+    }
+
+    #[inline]
+    pub(super) fn is_dry_run(&self) -> bool {
+        self.dry_run.load(Relaxed)
+    }
+
+    pub(super) fn set_dry_run(&self, dry_run: bool) {
+        self.dry_run.store(dry_run, Relaxed);
     }
 
     #[inline]
@@ -55,7 +70,7 @@ impl Telemetry {
 
     pub(super) fn delayed(&self, wait: Duration) {
         let limiter = self.name.as_str();
-        if self.dry_run {
+        if self.is_dry_run() {
             self.meters.decided(Decision::WouldDelay);
             tracing::info!(target: "tower_weir", limiter, ?wait, "would delay");
         } else {
@@ -67,11 +82,12 @@ impl Telemetry {
 
     pub(super) fn refused(&self, reason: Reason, retry_after: Option<Duration>) {
         let limiter = self.name.as_str();
-        if self.dry_run {
+        if self.is_dry_run() {
             self.meters.decided(Decision::WouldRefuse);
             tracing::info!(target: "tower_weir", limiter, ?reason, ?retry_after, "would refuse");
         } else {
             self.meters.decided(Decision::Refused);
+            self.meters.refused(reason);
             tracing::debug!(target: "tower_weir", limiter, ?reason, ?retry_after, "refused");
         }
     }
@@ -79,7 +95,7 @@ impl Telemetry {
     /// Reports `refusal`, and gives it back unless this is a dry run.
     pub(super) fn enforce(&self, refusal: Refusal) -> Result<(), Refusal> {
         self.refused(refusal.reason(), refusal.retry_after());
-        if self.dry_run { Ok(()) } else { Err(refusal) }
+        if self.is_dry_run() { Ok(()) } else { Err(refusal) }
     }
 
     /// Counts a permit for as long as the guard lives.

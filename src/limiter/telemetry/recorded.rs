@@ -12,6 +12,7 @@ use super::Decision;
 use crate::{
     algorithm::adaptive::{Move, Why},
     name::Name,
+    refusal::Reason,
 };
 
 /// Each is looked up once, at its first use, so that a limiter may be built before the recorder is
@@ -23,6 +24,7 @@ pub(super) struct Meters(Arc<Handles>);
 struct Handles {
     limiter: String,
     decisions: [OnceLock<Counter>; 5],
+    refusals: [OnceLock<Counter>; 8],
     waits: OnceLock<Histogram>,
     permits: OnceLock<Gauge>,
     waiters: OnceLock<Gauge>,
@@ -59,6 +61,25 @@ impl Meters {
             counter!("weir_decisions_total", labels)
         };
         self.0.decisions[decision as usize].get_or_init(register).increment(1);
+    }
+
+    pub(super) fn refused(&self, reason: Reason) {
+        let register = || {
+            let name = match reason {
+                Reason::OverQuota => "over_quota",
+                Reason::CostTooHigh => "cost_too_high",
+                Reason::Closed => "closed",
+                Reason::Busy => "busy",
+                Reason::TooManyWaiters => "too_many_waiters",
+                Reason::MissingKey => "missing_key",
+                Reason::Unavailable => "unavailable",
+                Reason::Blocked => "blocked",
+            };
+            let mut labels = self.labels();
+            labels.push(Label::new("reason", name));
+            counter!("weir_refusals_total", labels)
+        };
+        self.0.refusals[reason as usize].get_or_init(register).increment(1);
     }
 
     pub(super) fn decided_by_backend(&self) {

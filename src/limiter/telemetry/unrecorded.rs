@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::Decision;
-use crate::{algorithm::adaptive::Move, name::Name};
+use crate::{algorithm::adaptive::Move, name::Name, refusal::Reason};
 
 #[derive(Clone)]
 pub(super) struct Meters;
@@ -18,6 +18,8 @@ impl Meters {
     }
 
     pub(super) fn decided(&self, _decision: Decision) {}
+
+    pub(super) fn refused(&self, _reason: Reason) {}
 
     pub(super) fn decided_by_backend(&self) {}
 

@@ -3,7 +3,7 @@
 mod node;
 mod script;
 
-use std::process::Stdio;
+use std::{process::Stdio, time::Duration};
 
 use tokio::{
     io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
@@ -14,7 +14,7 @@ use tower_weir::redis::RedisBackend;
 use self::node::obey;
 use crate::{
     redis_server::{RedisCluster, RedisServer},
-    support::node,
+    support::{node, quota, rate},
 };
 
 struct Released {
@@ -157,4 +157,22 @@ async fn each_obeys_the_blocks_and_lockouts_of_the_other_and_can_lift_a_block() 
         other.obey(&format!("unblock,{name},3/h,0")).await;
         assert_eq!(one.obey(&hours_blocked).await, [0, 2, 0], "{name}");
     }
+}
+
+#[tokio::test]
+#[ignore = "needs a node of the last release: scripts/test-servers"]
+async fn what_an_old_node_stored_is_listed_and_it_leaves_a_temporary_quota_alone() {
+    let server = RedisServer::start();
+    let (mut old, new) =
+        (Released::start(&server.url()), rate(&node(server.url()), "api", "2/month"));
+    new.set_temporary_quota_for(1, quota("5/month"), Duration::from_secs(3_600)).await.unwrap();
+    assert_eq!(old.obey("spend,api,2/month,2,9").await, [2, 2]);
+    for order in ["set,api,3/month", "block,api,2/month,1,1", "block,api,2/month,2,1"] {
+        old.obey(order).await;
+    }
+    let listed = new.special_keys().await.unwrap();
+    let listed = listed.iter().map(|(key, it)| {
+        (key.parse().unwrap(), it.quota().capacity(), it.used(), it.blocked_for().is_some())
+    });
+    assert_eq!(Vec::from_iter(listed), [(0, 3, 2, false), (1, 5, 2, true), (2, 2, 0, true)]);
 }

@@ -68,6 +68,27 @@ async fn a_stored_sliding_window_is_charged_once_by_a_node_that_did_not_know_of_
 }
 
 #[tokio::test]
+async fn temporary_values_come_and_go() {
+    let (server, clock) = (RedisServer::start(), ManualClock::new());
+    let host = StrictHost::before(&server);
+    let backend = RedisBackendBuilder::from_connection(host.clone()).clock(clock.clone());
+    let backend = backend.build().unwrap();
+    let (limiter, pool) = (rate(&backend, "api", "1/month"), slots(&backend, "api", 0));
+    assert_eq!(passes(&limiter, "k", 5).await, 1);
+    limiter.set_temporary_quota_for("k", quota("3/h sliding"), millis(1_500)).await.unwrap();
+    pool.set_temporary_limit_for("k", 1, millis(1_500)).await.unwrap();
+    assert_eq!(passes(&limiter, "k", 5).await, 3);
+    assert_eq!(limiter.status("k").await.unwrap().temporary_for(), Some(millis(1_500)));
+    assert_eq!(pool.status("k").await.unwrap().temporary_for(), Some(millis(1_500)));
+    drop(pool.try_acquire("k").await.unwrap());
+
+    clock.advance(millis(1_500));
+    assert_eq!(passes(&limiter, "k", 5).await, 0);
+    assert_eq!(pool.try_acquire("k").await.unwrap_err().reason(), Reason::Closed);
+    assert_eq!(host.refused_keys(), [""; 0]);
+}
+
+#[tokio::test]
 async fn slots_are_held_queued_for_and_handed_over() {
     let server = RedisServer::start();
     let host = StrictHost::before(&server);

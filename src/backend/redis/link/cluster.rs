@@ -102,6 +102,15 @@ impl Cluster {
         lock(&self.map).node(server.clone(), &self.credentials)
     }
 
+    /// As they are now.
+    pub(super) async fn masters(
+        self: &Arc<Self>,
+        timeout: Duration,
+    ) -> RedisResult<Vec<Arc<Node>>> {
+        self.refresh(timeout).await?;
+        Ok(lock(&self.map).masters().cloned().collect())
+    }
+
     pub(super) fn any_connected_master(&self) -> Option<Arc<Node>> {
         lock(&self.map).masters().find(|node| node.generation().is_some()).cloned()
     }

@@ -9,6 +9,7 @@ mod dial;
 mod layout;
 mod node;
 mod query;
+mod scanner;
 mod sentinel;
 mod setback;
 mod shared_task;
@@ -35,6 +36,7 @@ use self::{
 };
 pub(super) use self::{
     connection::Connection,
+    scanner::Scanner,
     setback::{Redirection, Remedy, Setback},
     subscription::Subscription,
     way::Way,

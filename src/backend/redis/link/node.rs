@@ -32,6 +32,7 @@ use crate::{
 /// and if it breaks, no request has to find that out.
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 
+#[derive(Clone)]
 pub(super) enum Target {
     Address(Endpoint),
     Sentinel(Arc<Sentinels>),

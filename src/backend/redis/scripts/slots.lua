@@ -5,6 +5,7 @@
 
 local call = redis.call
 local HELD, QUEUED, FULL, CLOSED = 0, 1, 2, 3
+local TEMPORARY = 13
 
 -- A waiter asks again well within this, so one that is silent for longer is dead.
 local WAITER_LIFE = 3000
@@ -89,12 +90,25 @@ local function keep(times, ...)
   end
 end
 
+-- The key's temporary limit, and how many milliseconds that has left.
+local function temporary_limit(entries)
+  if entries and entries:byte() == TEMPORARY then
+    local is_read, _, end_seconds, end_nanos, limit = pcall(struct.unpack, '<BddBc0', entries)
+    local left = is_read and (end_seconds - seconds) * 1e9 + (end_nanos - nanos)
+    if left and left > 0 then
+      return limit, math.ceil(left / 1e6)
+    end
+  end
+end
+
 local function run(keys, text)
   local operation, id, limit, max_waiters, lease = text:match('^(%a+) (%S+) (%d+) (%d+) (%d+)$')
   if operation == 'count' then
     return call('ZCARD', keys.holders) - #call('ZRANGEBYSCORE', keys.holders, '-inf', now)
   end
-  local stored, last_limit = unpack(call('MGET', keys.limit, keys.last_limit))
+  local stored, last_limit, entries = unpack(call('MGET', keys.limit, keys.last_limit, keys.more or keys.limit))
+  local temporary, temporary_for = temporary_limit(keys.more and entries)
+  stored = temporary or stored
   stored, last_limit = stored and tonumber(stored:match('^%d+$')), tonumber(last_limit)
   -- A holder's idea of the limit may be old; the waiters keep theirs fresh.
   limit = stored or (operation ~= 'enter' and last_limit) or tonumber(limit)
@@ -129,13 +143,14 @@ local function run(keys, text)
   end
   keep(keys.holders)
   keep(keys.expiries, keys.queue, keys.last_limit)
-  return { standing, ahead, stored and math.min(stored, 1e15) or nil }
+  return { standing, ahead, stored and math.min(stored, 1e15) or nil, stored and temporary_for or nil }
 end
 
-local replies = {}
-for index = 1, #KEYS / 5 do
+local replies, requests = {}, #ARGV - 2
+for index = 1, requests do
   local holders, queue, expiries, last_limit, limit = unpack(KEYS, 5 * index - 4, 5 * index)
   local keys = { holders = holders, queue = queue, expiries = expiries, last_limit = last_limit, limit = limit }
+  keys.more = KEYS[5 * requests + index]
   replies[index] = run(keys, ARGV[index + 2])
 end
 return replies

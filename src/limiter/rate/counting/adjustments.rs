@@ -28,7 +28,7 @@ impl Remote {
         holder: AnsweredBy,
     ) -> Reply<Outcome> {
         let is_down = self.is_down_for(Some(&subject.key));
-        match (&self.fallback, holder, step.op) {
+        match (self.fallback.get(), holder, step.op) {
             (_, AnsweredBy::Backlog, Op::Refund(receipt)) => {
                 let (given, quota) = (subject.given, self.quota_here(subject));
                 let counts = receipt.still_counts(step.cost, &quota, self.clock.read());
@@ -39,7 +39,7 @@ impl Remote {
             (Some(fallback), AnsweredBy::Fallback, _) => {
                 self.after_backlog(subject, self.ask_fallback(fallback, subject, step))
             }
-            (Some(fallback), AnsweredBy::Nobody, _) if is_down => {
+            (_, AnsweredBy::Nobody, _) if is_down && let Some(fallback) = self.stand_in() => {
                 Reply::ready(Ok(self.ask_fallback(fallback, subject, step)))
             }
             _ if is_down => {

@@ -81,7 +81,7 @@ impl Remote {
     /// An error says whether the writes are given up.
     async fn send_backlog(&self, key: Fingerprint) -> Result<(), (Error, bool)> {
         let next = |backlog: &mut Backlog, charged: &mut LateCharges| {
-            let still_counts = |tally: &_| self.fallback.as_ref()?.still_counts(key, tally);
+            let still_counts = |tally: &_| self.fallback.get()?.still_counts(key, tally);
             let writes = backlog.next_writes(charged, still_counts, self.now(), CAUGHT_UP_AT_ONCE);
             (backlog.subject.clone(), writes)
         };

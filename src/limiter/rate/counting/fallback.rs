@@ -109,7 +109,7 @@ impl Fallback {
     /// It does nothing if the table has no room for another block.
     pub(super) fn move_block(&self, key: Fingerprint, quota: &Quota, step: Step) {
         self.adoptions[key.shard(STRIPES)].fetch_add(1, Relaxed);
-        let _ = self.table.move_block(key, step, quota);
+        let _ = self.table.move_block(key, None, step, quota);
     }
 
     pub(super) fn known_block(&self, key: Fingerprint) -> Option<Barred> {

@@ -6,12 +6,13 @@ mod backlog;
 mod catch_up;
 mod fallback;
 mod late_charges;
+mod quotas;
 mod remote;
 mod subject;
 mod together;
 mod unsynced;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub(crate) use subject::Subject;
 
@@ -21,13 +22,18 @@ use self::{
 };
 use crate::{
     algorithm::{AnsweredBy, AtOnce, Forecast, Op, Outcome, Patience, Step, Verdict, Wants},
-    backend::{Change, RateBackend, RateRequest, Reply, local::Table},
+    backend::{RateBackend, RateRequest, Reply, local::Table},
     clock::{Clock, Now},
     error::Error,
-    key::{Fingerprint, Key},
-    limiter::{options::Options, settings::Settings, telemetry::Telemetry},
+    key::Fingerprint,
+    limiter::{
+        options::{OnFailure, Options},
+        settings::Settings,
+        telemetry::Telemetry,
+    },
     name::Name,
     quota::{Quota, SECOND},
+    sync::atomic::Ordering::Relaxed,
 };
 
 /// A remote backend books as of its own time, so a turn has to be booked before it comes.
@@ -40,15 +46,21 @@ pub(super) struct Counts {
     pub(super) backend: Arc<dyn RateBackend>,
     pub(super) quotas: Arc<Settings<Quota>>,
     pub(super) telemetry: Telemetry,
-    keeper: Keeper,
+    place: Place,
 }
 
 #[derive(Clone)]
-enum Keeper {
+enum Place {
     Table(Arc<Table>),
-    Remote(Arc<Remote>),
+    /// The stocks are there from when it first fetches ahead.
+    Remote(Arc<Remote>, Arc<OnceLock<Arc<Stocks>>>),
+}
+
+enum Keeper<'a> {
+    Table(&'a Table),
+    Remote(&'a Arc<Remote>),
     /// A remote backend, with tokens fetched ahead.
-    Stocks(Arc<Stocks>),
+    Stocks(&'a Arc<Stocks>),
 }
 
 impl Counts {
@@ -57,29 +69,43 @@ impl Counts {
         quota: Quota,
         backend: Arc<dyn RateBackend>,
         options: &Options,
-        fetches_ahead: bool,
     ) -> Self {
         let (quotas, telemetry) =
-            (Arc::new(Settings::new(quota)), Telemetry::new(&name, options.dry_run));
+            (Arc::new(Settings::new(quota, backend.clock())), Telemetry::new(&name));
         let remote = || Remote::new(&name, &backend, &quotas, &telemetry, options);
-        let keeper = match backend.abilities().table {
-            Some(table) => Keeper::Table(Arc::clone(table)),
-            None if fetches_ahead && !backend.is_local() => Keeper::Stocks(Stocks::new(remote())),
-            None => Keeper::Remote(remote()),
+        let place = match backend.abilities().table {
+            Some(table) => Place::Table(Arc::clone(table)),
+            None => Place::Remote(remote(), Arc::default()),
         };
-        Self { name, clock: backend.clock(), backend, quotas, telemetry, keeper }
+        Self { name, clock: backend.clock(), backend, quotas, telemetry, place }
     }
 
-    fn remote(&self) -> Option<&Arc<Remote>> {
-        match &self.keeper {
-            Keeper::Table(_) => None,
-            Keeper::Remote(remote) => Some(remote),
-            Keeper::Stocks(stocks) => Some(&stocks.remote),
+    /// It may be called again while requests are under way.
+    pub(super) fn tune(&self, policy: OnFailure, fetches_ahead: bool) {
+        let Place::Remote(remote, stocks) = &self.place else { return };
+        remote.set_policy(policy);
+        if fetches_ahead && !self.backend.is_local() {
+            stocks.get_or_init(|| Stocks::new(Arc::clone(remote)));
+        }
+        stocks.get().inspect(|stocks| stocks.is_open.store(fetches_ahead, Relaxed));
+    }
+
+    #[inline(always)]
+    fn keeper(&self) -> Keeper<'_> {
+        match &self.place {
+            Place::Table(table) => Keeper::Table(table),
+            Place::Remote(remote, stocks) => {
+                stocks.get().map_or(Keeper::Remote(remote), Keeper::Stocks)
+            }
         }
     }
 
+    fn remote(&self) -> Option<&Arc<Remote>> {
+        if let Place::Remote(remote, _) = &self.place { Some(remote) } else { None }
+    }
+
     fn stocks(&self) -> Option<&Arc<Stocks>> {
-        if let Keeper::Stocks(stocks) = &self.keeper { Some(stocks) } else { None }
+        if let Keeper::Stocks(stocks) = self.keeper() { Some(stocks) } else { None }
     }
 
     pub(super) fn is_down(&self) -> bool {
@@ -98,7 +124,8 @@ impl Counts {
 
     /// How long until what the nodes hold in stock now is spent or back, if they may hold any.
     pub(super) fn time_for_stocks(&self, quota: &Quota) -> Option<u64> {
-        (self.stocks().is_some() && can_be_stocked(quota)).then_some(SHELF_LIFE + REMOTE_LEAD)
+        let fetches_ahead = self.stocks().is_some_and(|stocks| stocks.is_open.load(Relaxed));
+        (fetches_ahead && can_be_stocked(quota)).then_some(SHELF_LIFE + REMOTE_LEAD)
     }
 
     /// The time that the answer to an [`ask`](Self::ask) counts from. A table goes back to `as_of`, so
@@ -109,7 +136,7 @@ impl Counts {
 
     /// A copy of the count, if it is in this process, that is good for booking so many `tokens`.
     pub(super) fn forecast(&self, subject: &Subject, tokens: u64, now: Now) -> Option<Forecast> {
-        let (Keeper::Table(table), quota) = (&self.keeper, self.quota_of(subject)) else {
+        let (Keeper::Table(table), quota) = (self.keeper(), self.quota_of(subject)) else {
             return None;
         };
         let copy =
@@ -128,7 +155,7 @@ impl Counts {
         holds_a_shard: bool,
         others_go: Option<impl FnOnce(&mut Option<Now>) -> bool>,
     ) -> AtOnce {
-        let (Keeper::Table(table), mut room) = (&self.keeper, None) else {
+        let (Place::Table(table), mut room) = (&self.place, None) else {
             let (Some(stocks), demand) = (self.stocks(), (key, given, cost)) else {
                 return AtOnce::Unknown;
             };
@@ -158,7 +185,7 @@ impl Counts {
         system_time: &mut Option<Now>,
         outcome: &mut Outcome,
     ) -> Option<Verdict> {
-        match &self.keeper {
+        match self.keeper() {
             Keeper::Table(table) => {
                 let (key, mut room) = (subject.fingerprint, None);
                 let quota = self.quotas.get(Some(key), subject.given.as_ref(), &mut room);
@@ -174,7 +201,7 @@ impl Counts {
 
     /// Follows the failure policy if the backend fails.
     pub(super) async fn ask(&self, subject: &Subject, step: Step, as_of: u64) -> Outcome {
-        match &self.keeper {
+        match self.keeper() {
             Keeper::Table(table) => self.run_as_of(table, subject, step, as_of),
             Keeper::Remote(remote) => remote.ask(subject, step).await,
             Keeper::Stocks(stocks) => stocks.ask(subject, step).await,
@@ -183,7 +210,7 @@ impl Counts {
 
     /// Adjusts a charge that was made by `holder`, or makes one that nobody holds yet. It is on its way before the reply is polled.
     pub(super) fn send(&self, subject: &Subject, step: Step, holder: AnsweredBy) -> Reply<Outcome> {
-        match &self.keeper {
+        match self.keeper() {
             Keeper::Table(table) => {
                 Reply::ready(Ok(self.run_as_of(table, subject, step, u64::MAX)))
             }
@@ -205,7 +232,7 @@ impl Counts {
     /// An operator's call, which wants to hear of a failure.
     pub(super) async fn manage(&self, subject: &Subject, op: Op) -> Result<Outcome, Error> {
         let (step, Subject { key, fingerprint, .. }) = (Step::plain(op, 0, Wants::Budget), subject);
-        match &self.keeper {
+        match self.keeper() {
             Keeper::Table(_) => {}
             Keeper::Remote(remote) => return remote.manage(subject, step).await,
             Keeper::Stocks(stocks) => return stocks.manage(subject, step).await,
@@ -220,24 +247,6 @@ impl Counts {
             deadline,
         });
         reply.await
-    }
-
-    /// For `key` or the whole limiter. Gives the quota from before.
-    pub(super) async fn change_quota(
-        &self,
-        key: Option<&Key>,
-        change: Change<Quota>,
-    ) -> Result<Option<Quota>, Error> {
-        change.apply(None).map_or(Ok(()), |quota| self.backend.check_quota(&quota))?;
-        let store = self.backend.quotas().zip(self.remote().map(|remote| &remote.breaker));
-        let before = self.quotas.update(store, &self.name, key, change).await?;
-        // A node remembers the quotas of only so many keys, so the stock might not notice.
-        if let Some((stocks, key)) = self.stocks().zip(key)
-            && change.apply(before) != before
-        {
-            stocks.forget(self.name.fingerprint(key));
-        }
-        Ok(before)
     }
 
     fn run_as_of(&self, table: &Table, subject: &Subject, step: Step, as_of: u64) -> Outcome {

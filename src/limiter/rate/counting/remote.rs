@@ -1,6 +1,9 @@
 //! Any backend but the table: each call has a deadline, and the failure policy stands behind it.
 
-use std::{pin::pin, sync::Arc};
+use std::{
+    pin::pin,
+    sync::{Arc, OnceLock},
+};
 
 use super::{
     backlog::Backlog,
@@ -10,7 +13,7 @@ use super::{
 };
 use crate::{
     algorithm::{AnsweredBy, Op, Outcome, Step, Verdict, Wants},
-    backend::{RateBackend, RateRequest},
+    backend::{Own, RateBackend, RateRequest},
     clock::Clock,
     error::Error,
     limiter::{
@@ -30,8 +33,9 @@ pub(super) struct Remote {
     pub(super) clock: Clock,
     pub(super) quotas: Arc<Settings<Quota>>,
     pub(super) breaker: Breaker,
-    /// Under [`OnFailure::Local`].
-    pub(super) fallback: Option<Fallback>,
+    /// From when the policy first is [`OnFailure::Local`].
+    pub(super) fallback: OnceLock<Fallback>,
+    nodes: usize,
     pub(super) unsynced: Unsynced,
     /// The backend stores quotas, and applies those of single keys itself.
     has_store: bool,
@@ -45,17 +49,30 @@ impl Remote {
         telemetry: &Telemetry,
         options: &Options,
     ) -> Arc<Self> {
-        let fallback = || Fallback::new(backend.clock(), options.nodes, telemetry.clone());
         Arc::new(Self {
             name: name.clone(),
             backend: Arc::clone(backend),
             clock: backend.clock(),
             quotas: Arc::clone(quotas),
             breaker: Breaker::new(options, telemetry.clone()),
-            fallback: (options.on_failure == OnFailure::Local).then(fallback),
+            fallback: OnceLock::new(),
+            nodes: options.nodes,
             unsynced: Unsynced::default(),
             has_store: backend.quotas().is_some(),
         })
+    }
+
+    pub(super) fn set_policy(&self, policy: OnFailure) {
+        if policy == OnFailure::Local {
+            let (clock, telemetry) = (self.clock.clone(), self.breaker.telemetry.clone());
+            self.fallback.get_or_init(|| Fallback::new(clock, self.nodes, telemetry));
+        }
+        self.breaker.policy.store(policy);
+    }
+
+    /// The fallback, if it is to decide while the backend is down.
+    pub(super) fn stand_in(&self) -> Option<&Fallback> {
+        self.fallback.get().filter(|_| self.breaker.policy.load() == OnFailure::Local)
     }
 
     pub(super) fn reads(&self) -> Option<&Reads> {
@@ -64,7 +81,7 @@ impl Remote {
 
     /// The fallback, if it follows the backend. One in this process does not fail for a while.
     pub(super) fn follower(&self) -> Option<&Fallback> {
-        self.fallback.as_ref().filter(|_| !self.backend.is_local())
+        self.fallback.get().filter(|_| !self.backend.is_local())
     }
 
     /// A refusal that is remembered, or for a look, a block that this node knows of.
@@ -99,10 +116,12 @@ impl Remote {
     pub(super) async fn ask(self: &Arc<Self>, subject: &Subject, step: Step) -> Outcome {
         let uncounted =
             |verdict| Outcome { answered_by: AnsweredBy::Nobody, ..Outcome::bare(verdict) };
-        match (self.try_to_ask(subject, step).await, &self.fallback) {
+        match (self.try_to_ask(subject, step).await, self.stand_in()) {
             (Some(outcome), _) => outcome,
             (None, Some(fallback)) => self.ask_fallback(fallback, subject, step),
-            (None, None) if self.breaker.policy == OnFailure::Allow => uncounted(Verdict::AT_ONCE),
+            (None, None) if self.breaker.policy.load() == OnFailure::Allow => {
+                uncounted(Verdict::AT_ONCE)
+            }
             (None, None) => uncounted(Verdict::NotYet(RETRY_HINT)),
         }
     }
@@ -112,10 +131,10 @@ impl Remote {
         subject: &Subject,
         step: Step,
     ) -> Result<Outcome, Error> {
-        let (key, quota) = (subject.fingerprint, self.quotas.built_in());
+        let (key, quota) = (subject.fingerprint, &self.quotas.built_in());
         // Here first, so that it holds on this node if the backend is down.
         if step.op == Op::Reset {
-            self.fallback.as_ref().inspect(|fallback| fallback.forget(key, quota));
+            self.fallback.get().inspect(|fallback| fallback.forget(key, quota));
             self.unsynced.forget(key);
         } else if let Some(fallback) = self.follower().filter(|_| step.op.moves_block()) {
             fallback.move_block(key, quota, step);
@@ -145,7 +164,7 @@ impl Remote {
     }
 
     pub(super) fn moment(&self, subject: &Subject) -> Moment {
-        self.fallback.as_ref().map_or_else(Moment::default, |it| it.moment(subject.fingerprint))
+        self.fallback.get().map_or_else(Moment::default, |it| it.moment(subject.fingerprint))
     }
 
     /// Keeps what the backend has answered, for when it is down.
@@ -156,7 +175,9 @@ impl Remote {
         let tells_of_quota = outcome.budget.is_some() || !outcome.quota_is_stored;
         if self.has_store && tells_of_quota && subject.booked_under(step).is_none() {
             let stored = outcome.budget.filter(|_| outcome.quota_is_stored);
-            self.quotas.remember(Some(subject.fingerprint), stored.map(|budget| budget.quota));
+            let own =
+                stored.map(|it| Own { value: it.quota, temporary_for: outcome.temporary_for });
+            self.quotas.remember(subject.fingerprint, own);
         }
         if let Some(fallback) = self.follower() {
             let key = subject.fingerprint;
@@ -199,8 +220,7 @@ impl Remote {
         add: impl FnOnce(&mut Backlog),
     ) {
         let matters = |old: &Backlog| {
-            let counts =
-                |tally| self.fallback.as_ref()?.still_counts(old.subject.fingerprint, tally);
+            let counts = |tally| self.fallback.get()?.still_counts(old.subject.fingerprint, tally);
             old.tallies.iter().any(|tally| counts(tally).is_some())
         };
         if self.unsynced.add(subject, matters, add).is_err() {

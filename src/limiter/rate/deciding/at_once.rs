@@ -103,7 +103,7 @@ impl Core {
         }
         match self.counts.take_at_once((key, given, cost), patience, &mut None, false, NO_OTHERS) {
             AtOnce::Charged => self.counts.telemetry.admitted(),
-            wait if self.lockout.is_none() && !self.dry_run => return wait,
+            wait if self.refuses_plainly.load() => return wait,
             _ => return AtOnce::Unknown,
         }
         AtOnce::Charged

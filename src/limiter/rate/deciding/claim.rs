@@ -28,6 +28,8 @@ pub(crate) struct Claim<'a> {
     pub(crate) wants: Wants,
     /// The request waits here. If not, its turn is booked at once, and the caller does the rest.
     pub(in crate::limiter::rate) sleeps: bool,
+    /// As the limiter was when the request came.
+    pub(crate) is_dry_run: bool,
     /// It has found no place in the key's line.
     pub(super) is_crowded_out: bool,
     /// It has had to wait for a backend's answer.
@@ -70,6 +72,7 @@ impl<'a> Claim<'a> {
     #[inline]
     pub(crate) fn new(demand: &Demand<'a>, patience: Patience, wants: Wants) -> Self {
         let Demand { core, subject: Subject { given, ref key, .. }, cost, applies } = *demand;
+        let is_dry_run = core.is_dry_run();
         Self {
             core: Cow::Borrowed(core),
             outcome: Outcome::PASSED,
@@ -81,7 +84,8 @@ impl<'a> Claim<'a> {
             cost,
             patience,
             wants,
-            sleeps: patience.nanos > 0 && !core.dry_run,
+            sleeps: patience.nanos > 0 && !is_dry_run,
+            is_dry_run,
             is_crowded_out: false,
             has_asked: false,
             stage: if applies { Stage::Unasked } else { Stage::Skipped },
@@ -106,7 +110,7 @@ impl<'a> Claim<'a> {
     /// Whether the limiter still has a say. One in a dry run has none.
     #[inline]
     pub(super) fn is_pending(&self) -> bool {
-        matches!(self.stage, Stage::Unasked | Stage::Asked) && !self.core.dry_run
+        matches!(self.stage, Stage::Unasked | Stage::Asked) && !self.is_dry_run
     }
 
     /// The wait for the turn that the latest answer offered, if it offered one.
@@ -143,7 +147,7 @@ impl<'a> Claim<'a> {
         let op = if charges { take } else { Op::Check };
         let Self { cost, mut patience, wants, sleeps, .. } = *self;
         let books_past_block = !sleeps && !patience.in_queue_only && patience.nanos > 0;
-        let mut lockout = self.core.lockout;
+        let mut lockout = self.core.lockout.load();
         if !charges && matches!(self.behind_line, Some(Verdict::NotYet(_))) {
             // So that the count refuses it too, and starts a lockout. But to find no place is not
             // to have used up the quota.

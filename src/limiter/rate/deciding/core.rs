@@ -1,5 +1,7 @@
 use std::{sync::Arc, time::Duration};
 
+use crossbeam_utils::atomic::AtomicCell;
+
 use crate::{
     algorithm::Lockout,
     backend::Registration,
@@ -15,13 +17,19 @@ use crate::{
 pub(in crate::limiter::rate) struct Core {
     pub(in crate::limiter::rate) counts: Counts,
     pub(in crate::limiter::rate) lines: Arc<Lines>,
-    pub(in crate::limiter::rate) lockout: Lockout,
+    pub(in crate::limiter::rate) lockout: AtomicCell<Lockout>,
     pub(in crate::limiter::rate) most_refused: MostRefused,
-    pub(in crate::limiter::rate) dry_run: bool,
+    /// It has neither a lockout nor a dry run, so a refusal needs no second look.
+    pub(in crate::limiter::rate) refuses_plainly: AtomicCell<bool>,
     pub(in crate::limiter::rate) registration: Registration,
 }
 
 impl Core {
+    #[inline]
+    pub(in crate::limiter::rate) fn is_dry_run(&self) -> bool {
+        self.counts.telemetry.is_dry_run()
+    }
+
     /// Reports a refusal, and gives it.
     #[inline]
     pub(in crate::limiter::rate) fn refuse(

@@ -49,8 +49,7 @@ pub(crate) fn decide(claims: &mut [Claim<'_>]) -> Next {
     if last.is_pending() {
         answer = answer.max(last.ask_now(answer == Answer::Go, wants, time).unwrap_or(answer));
     }
-    for claim in
-        others.iter_mut().filter(|claim| claim.stage == Stage::Asked && !claim.core.dry_run)
+    for claim in others.iter_mut().filter(|claim| claim.stage == Stage::Asked && !claim.is_dry_run)
     {
         if answer == Answer::Go {
             // Another thread may have emptied a stock since the look.

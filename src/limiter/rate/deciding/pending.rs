@@ -212,7 +212,7 @@ async fn ask_backends(claims: &mut [Claim<'_>], mut answer: Answer) -> Answer {
         claims.iter_mut().filter(|it| it.stage == Stage::Unasked).collect();
     // Those in this process go first, so that their refusals never reach a remote backend. Dry runs
     // go last, and only with a request that goes.
-    list.sort_by_key(|claim| (claim.core.dry_run, !claim.core.counts.backend.is_local()));
+    list.sort_by_key(|claim| (claim.is_dry_run, !claim.core.counts.backend.is_local()));
     let (mut rest, mut may_join) = (&mut list[..], true);
     while let [first, ..] = rest
         && (answer == Answer::Go || (answer == Answer::Wait && first.is_pending()))
@@ -251,9 +251,8 @@ async fn ask_backends(claims: &mut [Claim<'_>], mut answer: Answer) -> Answer {
 
 /// Moves the claims that can share one atomic call with the first behind it, and counts them all.
 fn gather_group(claims: &mut [&mut Claim<'_>]) -> usize {
-    let server = |claim: &Claim<'_>| {
-        claim.core.counts.server(&claim.subject).filter(|_| !claim.core.dry_run)
-    };
+    let server =
+        |claim: &Claim<'_>| claim.core.counts.server(&claim.subject).filter(|_| !claim.is_dry_run);
     let mut length = 1;
     for index in 1..claims.len() {
         // A backend looks at each count once, so it would not see that two claims add up.

@@ -1,5 +1,7 @@
 use std::{fmt, sync::Arc, time::Duration};
 
+use crossbeam_utils::atomic::AtomicCell;
+
 use super::RateLimiter;
 use crate::{
     algorithm::Lockout,
@@ -123,20 +125,50 @@ impl RateLimiterBuilder {
     /// quota or a lockout.
     pub fn try_build(self) -> Result<RateLimiter, Error> {
         let lockout = self.checked_lockout()?;
-        // Each refusal may start a lockout, so the backend has to make it.
-        let fetches_ahead = self.fetches_ahead && lockout.is_none();
-        let Self { options, quota, backend, .. } = self;
-        let name = options.checked_name()?;
-        let backend = backend.unwrap_or_else(|| Arc::new(LocalBackend::new()));
-        backend.check_quota(&quota)?;
-        let registration =
-            backend.abilities().names.cloned().unwrap_or_default().register(name.as_str(), quota);
-        let most_refused = MostRefused::new(options.lists_most_refused.then(|| backend.clock()));
-        let counts = Counts::new(name, quota, backend, &options, fetches_ahead);
-        let lines = Lines::new(counts.clone(), options.max_waiters);
-        let core =
-            Core { counts, lines, lockout, most_refused, dry_run: options.dry_run, registration };
+        let name = self.options.checked_name()?;
+        let backend = self.backend.clone().unwrap_or_else(|| Arc::new(LocalBackend::new()));
+        backend.check_quota(&self.quota)?;
+        let names = backend.abilities().names.cloned().unwrap_or_default();
+        let registration = names.register(name.as_str(), self.quota);
+        let most_refused =
+            MostRefused::new(self.options.lists_most_refused.then(|| backend.clock()));
+        let counts = Counts::new(name, self.quota, backend, &self.options);
+        let core = Core {
+            lines: Lines::new(counts.clone(), self.options.max_waiters),
+            counts,
+            lockout: AtomicCell::new(lockout),
+            most_refused,
+            refuses_plainly: AtomicCell::new(false),
+            registration,
+        };
+        self.tune(&core, lockout);
         Ok(RateLimiter { core: Arc::new(core), given: None })
+    }
+
+    /// Gives a running `limiter` this builder's quota, lockout, dry run, failure policy and fetching ahead.
+    /// The caller has checked them. It needs no runtime.
+    #[cfg(feature = "config")]
+    pub(crate) fn retune(&self, limiter: &RateLimiter) {
+        let core = &*limiter.core;
+        self.tune(core, self.checked_lockout().unwrap_or(Lockout::NONE));
+        if core.counts.quotas.replace_built_in(self.quota) {
+            let is_stored = core.counts.backend.quotas().is_some();
+            core.registration.declare(if is_stored {
+                self.quota
+            } else {
+                core.counts.quotas.copy(None)
+            });
+            core.lines.call_for_looks();
+        }
+    }
+
+    fn tune(&self, core: &Core, lockout: Lockout) {
+        let Options { on_failure, dry_run, .. } = self.options;
+        core.lockout.store(lockout);
+        core.refuses_plainly.store(lockout.is_none() && !dry_run);
+        core.counts.telemetry.set_dry_run(dry_run);
+        // Each refusal may start a lockout, so the backend has to make it.
+        core.counts.tune(on_failure, self.fetches_ahead && lockout.is_none());
     }
 
     fn checked_lockout(&self) -> Result<Lockout, Error> {

@@ -5,6 +5,7 @@ mod builder;
 mod charge;
 mod quotas;
 mod reservation;
+mod status;
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -17,7 +18,7 @@ use super::{
     deciding::{Admission, Claim, Core, Demand, PendingRequest, decide},
 };
 use crate::{
-    algorithm::{Budget, Op, Patience, Step, Wants},
+    algorithm::{Op, Patience, Wants},
     error::Error,
     key::Key,
     quota::Quota,
@@ -230,27 +231,6 @@ impl RateLimiter {
         async move { PendingRequest::reserve(claims).await.map(Reservation::new) }
     }
 
-    /// What is left of the key's quota, which is nothing while it is blocked or has waiters. It
-    /// charges nothing. If requests bring their own quota, ask [`under`](Self::under) that one.
-    ///
-    /// # Errors
-    ///
-    /// If the backend fails. The failure policy does not apply.
-    ///
-    /// # Cancelling
-    ///
-    /// Has no effect.
-    pub async fn peek(&self, key: impl Into<Key>) -> Result<Budget, Error> {
-        let subject = self.subject(key.into());
-        let mut outcome = self.core.counts.manage(&subject, Op::Peek).await?;
-        if let Some(behind) =
-            self.core.lines.foresee(&subject, Step::plain(Op::Peek, 0, Wants::Budget))
-        {
-            outcome.budget = behind.budget.filter(|it| it.retry_after > 0).or(outcome.budget);
-        }
-        outcome.usable_budget().ok_or_else(|| Error::unsupported("the backend cannot peek"))
-    }
-
     /// Forgets what the key has used, and its lockouts. A block and a quota that was set for it stay.
     ///
     /// # Errors
@@ -305,7 +285,7 @@ impl RateLimiter {
     /// Reports that a request has no key, and gives the refusal unless this is a dry run.
     pub(crate) fn refuse_keyless(&self) -> Option<Refusal> {
         Some(self.core.refuse(&Key::SHARED, Reason::MissingKey, None))
-            .filter(|_| !self.core.dry_run)
+            .filter(|_| !self.core.is_dry_run())
     }
 
     pub(crate) fn can_refund(&self) -> bool {
@@ -313,10 +293,10 @@ impl RateLimiter {
     }
 
     pub(crate) fn is_dry_run(&self) -> bool {
-        self.core.dry_run
+        self.core.is_dry_run()
     }
 
-    pub(crate) fn built_in_quota(&self) -> &Quota {
+    pub(crate) fn built_in_quota(&self) -> Quota {
         self.core.counts.quotas.built_in()
     }
 }

@@ -1,5 +1,7 @@
 //! Changing a limiter's quotas while it runs.
 
+use std::{sync::Arc, time::Duration};
+
 use super::RateLimiter;
 use crate::{backend::Change, error::Error, key::Key, quota::Quota};
 
@@ -19,7 +21,8 @@ impl RateLimiter {
         self.change(None, Change::Set(quota.into())).await.map(drop)
     }
 
-    /// Sets the quota for one key. If it is cancelled, the quota may or may not be set.
+    /// Sets the quota for one key, and ends a temporary one. If it is cancelled, the quota may or may not
+    /// be set.
     pub async fn set_quota_for(
         &self,
         key: impl Into<Key>,
@@ -28,13 +31,50 @@ impl RateLimiter {
         self.change(Some(key.into()), Change::Set(quota.into())).await.map(drop)
     }
 
+    /// Gives one key a quota that ends by itself, on the backend's clock and with no node running. Then
+    /// what applied before is back. It replaces an earlier temporary quota, so one that `lasts` no time
+    /// ends that. If it is cancelled, the quota may or may not be set.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use tower_weir::{Rate, RateLimiter};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tower::BoxError> {
+    /// let api = RateLimiter::new("api", Rate::per_minute(100));
+    /// api.set_temporary_quota_for("acme", Rate::per_minute(1_000), Duration::from_secs(86_400)).await?;
+    /// assert_eq!(api.status("acme").await?.remaining(), 1_000);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Also if `lasts` is above [`Quota::MAX_PERIOD`], or the backend has a [store](crate::backend::Store)
+    /// of your own, which could not end it. Nothing is changed then.
+    pub async fn set_temporary_quota_for(
+        &self,
+        key: impl Into<Key>,
+        quota: impl Into<Quota>,
+        lasts: Duration,
+    ) -> Result<(), Error> {
+        let (key, quota, core) = (key.into(), quota.into(), Arc::downgrade(&self.core));
+        let fingerprint = self.core.counts.name.fingerprint(&key);
+        let on_end = move || {
+            let Some(core) = core.upgrade() else { return };
+            core.counts.quotas.ended(fingerprint);
+            core.lines.look_again(Some(fingerprint));
+        };
+        self.core.counts.set_temporary_quota(&key, (quota, lasts), on_end).await?;
+        self.core.lines.look_again(Some(fingerprint));
+        Ok(())
+    }
+
     /// Sets the quota for all keys unless one is set, and says whether it did. If it is cancelled,
     /// the quota may or may not be set.
     pub async fn set_quota_if_absent(&self, quota: impl Into<Quota>) -> Result<bool, Error> {
         Ok(self.change(None, Change::SetIfAbsent(quota.into())).await?.is_none())
     }
 
-    /// Sets the quota for one key unless it has one, and says whether it did. If it is cancelled,
+    /// Sets the quota for one key unless it has a lasting one, and says whether it did. If it is cancelled,
     /// the quota may or may not be set.
     pub async fn set_quota_if_absent_for(
         &self,
@@ -47,10 +87,10 @@ impl RateLimiter {
     /// The quota for all keys: the one that was set, or else the built-in one. Cancelling it has
     /// no effect.
     pub async fn quota(&self) -> Result<Quota, Error> {
-        Ok(self.change(None, Change::Read).await?.unwrap_or(*self.built_in_quota()))
+        Ok(self.change(None, Change::Read).await?.unwrap_or(self.built_in_quota()))
     }
 
-    /// The quota that was set for this key, if any. Cancelling it has no effect.
+    /// The lasting quota that was set for this key, if any. Cancelling it has no effect.
     pub async fn quota_for(&self, key: impl Into<Key>) -> Result<Option<Quota>, Error> {
         self.change(Some(key.into()), Change::Read).await
     }
@@ -61,7 +101,7 @@ impl RateLimiter {
         self.change(None, Change::Clear).await.map(drop)
     }
 
-    /// Removes the quota that was set for this key. If it is cancelled, the quota may or may not
+    /// Removes the quota that was set for this key, and a temporary one. If it is cancelled, the quota may or may not
     /// be cleared.
     pub async fn clear_quota_for(&self, key: impl Into<Key>) -> Result<(), Error> {
         self.change(Some(key.into()), Change::Clear).await.map(drop)
@@ -73,12 +113,12 @@ impl RateLimiter {
         change: Change<Quota>,
     ) -> Result<Option<Quota>, Error> {
         let counts = &self.core.counts;
-        let before = counts.change_quota(key.as_ref(), change).await?;
+        let (before, is_changed) = counts.change_quota(key.as_ref(), change).await?;
         // A stored quota applies to all limiters of the name, so it makes none of them differ.
         if key.is_none() && counts.backend.quotas().is_none() {
             self.core.registration.declare(counts.quotas.copy(None));
         }
-        if change.apply(before) != before {
+        if is_changed {
             self.core.lines.look_again(key.map(|key| counts.name.fingerprint(&key)));
         }
         Ok(before)

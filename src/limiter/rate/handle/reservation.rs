@@ -24,7 +24,7 @@ impl Reservation {
 
     /// How long after the booking the turn comes.
     pub fn delay(&self) -> Duration {
-        let enforced = self.request.claims.iter().filter(|claim| !claim.core.dry_run);
+        let enforced = self.request.claims.iter().filter(|claim| !claim.is_dry_run);
         enforced.map(Claim::delay).max().unwrap_or_default()
     }
 

@@ -134,4 +134,16 @@ impl Lines {
             self.advance(key);
         }
     }
+
+    /// [`look_again`](Self::look_again) for all keys, for a caller that may have no runtime. Those who keep
+    /// each line's time do the looking.
+    #[cfg(feature = "config")]
+    pub(super) fn call_for_looks(self: &Arc<Self>) {
+        for key in self.keys() {
+            self.with(key, None, |tended, _| {
+                tended.line.looks_wanted += 1;
+                tended.wake();
+            });
+        }
+    }
 }

@@ -93,13 +93,22 @@ for index = 2, #ARGV do
   end
 end
 
--- The quotas that keys have of their own, by their text.
-local quotas
+-- The quotas that keys have of their own, by their text. A temporary one is the first entry in `:more`.
+-- It stands in for the lasting one, with how long it has left after its text.
+local TEMPORARY, quotas = 13
 for position = 2, last_key, width do
-  local stored = values[position]
-  if stored then
+  local text, entries = values[position], is_packed and values[position + 1]
+  if entries and entries:byte() == TEMPORARY then
+    local is_read, _, seconds, nanos, record = pcall(unpack_struct, '<BddBc0', entries)
+    local left = is_read and (seconds - now_seconds) * SECOND + (nanos - now_nanos)
+    if left and left > 0 then
+      text, values[position] = record, ('%s|%.0f'):format(record, left)
+    end
+  end
+  if text then
+    local stored = values[position]
     quotas = quotas or {}
-    quotas[stored] = quotas[stored] or read_quota(stored)
+    quotas[stored] = quotas[stored] or read_quota(text)
   end
 end
 

@@ -109,13 +109,17 @@ local function make_more()
     return write(more_key, entries, with_entry(others, longest, code, matters_for > 0 and record, matters_for))
   end
 
-  -- It leaves the bar.
+  -- It leaves a temporary quota and the bar.
   function more.reset(more_key, entries)
     if read(entries, 5) then
       remove(more_key .. ':log')
     end
-    local bar, _, _, matters_for = read(entries, BAR)
-    return write(more_key, entries, with_entry('', 0, BAR, matters_for > 0 and bar, matters_for))
+    local kept, longest = '', 0
+    for _, code in ipairs({ TEMPORARY, BAR }) do
+      local record, _, _, matters_for = read(entries, code)
+      kept, longest = with_entry(kept, longest, code, matters_for > 0 and record, matters_for)
+    end
+    return write(more_key, entries, kept, longest)
   end
 
   return more

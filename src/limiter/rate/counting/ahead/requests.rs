@@ -11,7 +11,7 @@ use crate::{
     key::Fingerprint,
     limiter::{Background, rate::counting::Subject},
     quota::Quota,
-    sync::{lock, try_lock},
+    sync::{atomic::Ordering::Relaxed, lock, try_lock},
 };
 
 /// A request asks again when tokens have gone back since it was sent.
@@ -72,7 +72,11 @@ impl Stocks {
         self.remote.recall(subject, step, outcome)
     }
 
-    fn has_stock_else_sight(&self, subject: &Subject, cost: u64) -> bool {
+    fn has_stock_else_sight(self: &Arc<Self>, subject: &Subject, cost: u64) -> bool {
+        if !self.is_open.load(Relaxed) {
+            self.forget(subject.fingerprint);
+            return false;
+        }
         let (key, now, quota) = (subject.fingerprint, self.now(), self.remote.quota_here(subject));
         let mut shelf = lock(self.shelf(key));
         shelf.tidy(now);

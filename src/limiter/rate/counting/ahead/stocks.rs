@@ -26,7 +26,7 @@ use crate::{
     quota::SECOND,
     sync::{
         Mutex,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
         lock,
     },
 };
@@ -43,12 +43,15 @@ pub(crate) struct Stocks {
     calls: CachePadded<AtomicU64>,
     /// It has a receiver for each fetch that is under way.
     fetches: watch::Sender<()>,
+    /// If not, each stock goes back when its key next needs a call.
+    pub(in crate::limiter::rate::counting) is_open: AtomicBool,
 }
 
 impl Stocks {
     pub(in crate::limiter::rate::counting) fn new(remote: Arc<Remote>) -> Arc<Self> {
         let (shelves, calls) = (array::from_fn(|_| CachePadded::default()), CachePadded::default());
-        let stocks = Arc::new(Self { remote, shelves, calls, fetches: watch::Sender::new(()) });
+        let (fetches, is_open) = (watch::Sender::new(()), AtomicBool::new(true));
+        let stocks = Arc::new(Self { remote, shelves, calls, fetches, is_open });
         if let Some(holders) = stocks.remote.backend.abilities().token_holders {
             holders.add(Arc::<Self>::downgrade(&stocks));
         }
