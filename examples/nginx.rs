@@ -1,4 +1,5 @@
-//! The usual `limit_req` set-ups of nginx, as layers. Time is paused, so the waits take none.
+//! The usual `limit_req` set-ups of nginx, as layers and as a file. Time is paused, so the waits
+//! take none.
 
 mod support;
 
@@ -11,9 +12,33 @@ use axum::{
 use futures_util::future::join_all;
 use support::send;
 use tokio::time::Instant;
-use tower_weir::{Error, Head, Key, MissingKey, Quota, RateLimitLayer, Rule};
+use tower_weir::{Error, Head, Key, MissingKey, Quota, RateLimitLayer, Rule, config::Limits};
 
 const BUSY: &str = "<h1>We are busy</h1><p>Please try again in a moment.";
+
+/// Each zone is a rule, and the location that uses it is the rule's path.
+const ZONES: &str = r#"
+[rule.sku]
+path = "/sku"
+key = "query:sku_id"        # $arg_sku_id
+missing = "pass"
+quota = "nginx rate=6r/m"
+
+[rule.server]
+path = "/server"
+key = "all"                 # $server_name
+quota = "nginx rate=10r/s"
+
+[rule.queue]
+path = "/queue"
+key = "ip"                  # $binary_remote_addr
+quota = "nginx rate=10r/m burst=5"
+
+[rule.nodelay]
+path = "/nodelay"
+key = "ip"
+quota = "nginx rate=10r/m burst=5 nodelay"
+"#;
 
 /// `limit_req_zone KEY zone=z:10m rate=…;` with `limit_req zone=z …;` and
 /// `error_page 503 =200 /busy.html;`
@@ -79,6 +104,18 @@ async fn main() -> Result<(), Error> {
     ] {
         let app = limit_req(settings, |req| req.client_ip())?;
         show(settings, app, &[(1, "/", None); 8], expected).await;
+    }
+
+    let limits = Limits::builder().on_refusal(|_, _| Html(BUSY).into_response()).parse(ZONES)?;
+    let app = Router::new().fallback(async || "in stock").layer(limits.layer());
+    for (url, expected) in [
+        ("/sku?sku_id=1", "0s busy busy busy busy busy busy busy"),
+        ("/sku", "0s 0s 0s 0s 0s 0s 0s 0s"),
+        ("/server", "0s busy busy busy busy busy busy busy"),
+        ("/queue", "0s 6s 12s 18s 24s 30s busy busy"),
+        ("/nodelay", "0s 0s 0s 0s 0s 0s busy busy"),
+    ] {
+        show(&format!("from the file, {url}"), app.clone(), &[(1, url, None); 8], expected).await;
     }
     Ok(())
 }

@@ -28,6 +28,7 @@
 //! - [A first limit](guides::first_limit), and the order of layers
 //! - [Limiting what runs at once](guides::concurrency) and [surviving overload](guides::overload)
 //! - [Plans and usage](guides::plans), and [logins and bans](guides::logins)
+//! - [Limits in a file](guides::limits_file), and [being on call](guides::on_call)
 //! - [Calling other services](guides::clients)
 //! - [Behind a proxy](guides::proxies), [gRPC](guides::grpc) and [Redis](guides::redis)
 //!
@@ -37,6 +38,7 @@
 //! |---|---|---|
 //! | `axum` | yes | keys from path parameters, routes and `ConnectInfo`; a `Refusal` as a response |
 //! | `governor` | yes | a backend on the `governor` crate, and its quotas |
+//! | `config` | | limits from a TOML file that reloads |
 //! | `redis` | | a backend that nodes share |
 //! | `redis-tls` | | `rediss://` URLs, with rustls |
 //! | `serde` | | `Quota` in configuration files, and `Budget` in responses |
@@ -45,6 +47,8 @@
 mod algorithm;
 pub mod backend;
 mod clock;
+#[cfg(feature = "config")]
+pub mod config;
 mod error;
 #[cfg(all(doc, not(doctest)))]
 pub mod guides;
@@ -103,7 +107,7 @@ pub mod redis {
 }
 
 /// Compiles and runs every Rust block of the manual with the doctests.
-#[cfg(all(doctest, feature = "axum", feature = "metrics", feature = "redis"))]
+#[cfg(all(doctest, feature = "config", feature = "metrics", feature = "redis"))]
 mod manual {
     macro_rules! pages {
         ($($name:ident = $file:literal),+ $(,)?) => {$(
@@ -123,9 +127,11 @@ mod manual {
         grpc = "../docs/grpc.md",
         guarantees = "../docs/guarantees.md",
         keys = "../docs/keys.md",
+        limits_file = "../docs/limits-file.md",
         logins = "../docs/logins.md",
         migrating = "../docs/migrating.md",
         observability = "../docs/observability.md",
+        on_call = "../docs/on-call.md",
         overload = "../docs/overload.md",
         performance = "../docs/performance.md",
         plans = "../docs/plans.md",

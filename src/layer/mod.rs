@@ -13,5 +13,7 @@ pub(crate) mod rate;
 mod responder;
 pub(crate) mod selector;
 mod service;
+#[cfg(feature = "config")]
+pub(crate) mod stack;
 mod warnings;
 mod yields;

@@ -23,6 +23,8 @@ pub(crate) use pace::Pace;
 pub use rate::Rate;
 pub(crate) use shape::{Family, Shape};
 pub(crate) use units::{MILLISECOND, SECOND};
+#[cfg(feature = "config")]
+pub(crate) use units::{Span, span};
 
 use crate::{
     clock::nanos,

@@ -28,7 +28,7 @@ const UNITS: [(u64, &[&str]); 7] = [
 ];
 
 /// Nanoseconds, printed in the longest unit that divides them.
-pub(super) struct Span(pub(super) u64);
+pub(crate) struct Span(pub(crate) u64);
 
 impl Span {
     pub(super) fn in_unit(&self) -> (u64, &'static str) {
@@ -72,7 +72,7 @@ pub(super) fn number_and_rest(text: &str) -> (&str, &str) {
 }
 
 /// `250ms`, `1.5h`, `1h30m` or `min`, in nanoseconds.
-pub(super) fn span(what: &str, text: &str) -> Result<u64, String> {
+pub(crate) fn span(what: &str, text: &str) -> Result<u64, String> {
     let (mut rest, mut total, mut longer_unit) = (text, 0_u64, u64::MAX);
     loop {
         let (number, after) = number_and_rest(rest);

@@ -43,7 +43,7 @@ use crate::{
 /// ```
 #[derive(Clone, Debug)]
 #[must_use]
-pub struct ConcurrencyLayer(Arc<LayerPolicy>);
+pub struct ConcurrencyLayer(pub(in crate::layer) Arc<LayerPolicy>);
 
 impl ConcurrencyLayer {
     /// Gives each key that `key` finds its own slots. See [`Head`] for the ways to find one.

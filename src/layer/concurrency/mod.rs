@@ -2,8 +2,8 @@
 
 mod judge;
 mod layer;
-mod policy;
-mod shared_permit;
+pub(super) mod policy;
+pub(super) mod shared_permit;
 
 pub use layer::{ConcurrencyFuture, ConcurrencyLayer, ConcurrencyService};
 pub use shared_permit::SharedPermit;

@@ -19,13 +19,16 @@ use crate::{
         warnings::{Warnings, Watch},
         yields::{Stopwatch, Yields},
     },
-    limiter::concurrency::{ConcurrencyLimiter, Permit, Terms},
+    limiter::{
+        BoxFuture,
+        concurrency::{ConcurrencyLimiter, Permit, Terms},
+    },
     priority::Priority,
     refusal::Refusal,
 };
 
 #[derive(Clone)]
-pub(super) struct LayerPolicy {
+pub(in crate::layer) struct LayerPolicy {
     pub(super) limiter: ConcurrencyLimiter,
     pub(super) selector: Selector,
     pub(super) limit: Option<Extractor<Option<usize>>>,
@@ -41,10 +44,18 @@ pub(super) struct LayerPolicy {
 }
 
 /// What an admitted request carries to its response.
-pub(super) struct Holding {
+pub(in crate::layer) struct Holding {
     permit: Permit,
     watch: Watch,
     adaptive: Option<Arc<Adaptive>>,
+}
+
+pub(in crate::layer) type PendingSlot = BoxFuture<'static, Result<Permit, Refusal>>;
+
+pub(in crate::layer) enum Ruling {
+    Admit(Holding),
+    Answer(Answer),
+    Later(Key, PendingSlot),
 }
 
 /// What a request needs under an adaptive limit.
@@ -107,32 +118,39 @@ impl LayerPolicy {
         request: Request<B>,
     ) -> HttpExchange<S, B, Holding> {
         let (parts, body) = request.into_parts();
-        let (mut head, mut key) = (Head::from(parts), Key::SHARED);
-        let selection = self.selector.select(&mut head, &mut key);
+        let mut head = Head::from(parts);
+        match self.rule_on(&mut head) {
+            Ruling::Admit(holding) => {
+                Exchange::calling(inner.call(Request::from_parts(head.parts, body)), holding)
+            }
+            Ruling::Answer(answer) => Exchange::answer(inner, answer),
+            Ruling::Later(key, entry) => Exchange::wait(inner, body, self.finish(key, entry, head)),
+        }
+    }
+
+    #[inline(always)]
+    pub(in crate::layer) fn rule_on(&self, head: &mut Head) -> Ruling {
+        let mut key = Key::SHARED;
+        let selection = self.selector.select(head, &mut key);
         let mut terms =
             Terms { rank: Rank::default(), limit: None, longest_wait: self.longest_wait };
         if selection == Selection::Count {
-            terms.rank = self.rank(&mut head);
-            let own = self.limit.as_ref().and_then(|limit| limit(&mut head));
+            terms.rank = self.rank(head);
+            let own = self.limit.as_ref().and_then(|limit| limit(head));
             terms.limit = own.or(self.limiter.given_limit());
         }
         if let Some(mistake) = head.mistake.get() {
-            return Exchange::answer(inner, self.responder.report(mistake, &head));
+            return Ruling::Answer(self.responder.report(mistake, head));
         }
         let decision = match selection {
             Selection::Skip => Ok(Permit::UNCOUNTED),
             Selection::RefuseMissing => self.limiter.refuse_keyless(),
             Selection::Count => match self.limiter.enter_at_once(&key, &terms) {
                 Some(decision) => decision,
-                None => return Exchange::wait(inner, body, self.decide_later(key, terms, head)),
+                None => return Ruling::Later(key.clone(), self.limiter.enter_later(key, terms)),
             },
         };
-        match self.act_on(decision, &key, &mut head) {
-            Ok(holding) => {
-                Exchange::calling(inner.call(Request::from_parts(head.parts, body)), holding)
-            }
-            Err(answer) => Exchange::answer(inner, answer),
-        }
+        self.act_on(decision, &key, head).map_or_else(Ruling::Answer, Ruling::Admit)
     }
 
     fn rank(&self, head: &mut Head) -> Rank {
@@ -141,8 +159,7 @@ impl LayerPolicy {
         self.limiter.rank_with(priority, tenant.as_ref())
     }
 
-    fn decide_later(self: &Arc<Self>, key: Key, terms: Terms, mut head: Head) -> Decision<Holding> {
-        let entry = self.limiter.enter_later(key.clone(), terms);
+    fn finish(self: &Arc<Self>, key: Key, entry: PendingSlot, mut head: Head) -> Decision<Holding> {
         let policy = Arc::clone(self);
         Box::pin(async move {
             let holding = policy.act_on(entry.await, &key, &mut head)?;
@@ -151,7 +168,7 @@ impl LayerPolicy {
     }
 
     #[inline(always)]
-    fn act_on(
+    pub(in crate::layer) fn act_on(
         &self,
         decision: Result<Permit, Refusal>,
         key: &Key,
@@ -197,16 +214,25 @@ impl Pass for Holding {
     }
 }
 
-impl HttpPass for Holding {
+impl Holding {
+    /// Given the response's head, it gives that back with the permit for the body to hold.
     #[inline(always)]
-    fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
-        let (Self { mut permit, watch, adaptive }, (mut parts, body)) =
-            (self, response.into_parts());
+    pub(in crate::layer) fn end(self, mut parts: Parts) -> (Parts, Permit) {
+        let Self { mut permit, watch, adaptive } = self;
         if let Some(adaptive) = adaptive {
             parts = end_adaptive(mem::replace(&mut permit, Permit::UNCOUNTED), adaptive, parts);
         }
         watch.check_upgrade(parts.status, &permit);
         watch.check_nesting(parts.status);
+        (parts, permit)
+    }
+}
+
+impl HttpPass for Holding {
+    #[inline(always)]
+    fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
+        let (parts, body) = response.into_parts();
+        let (parts, permit) = self.end(parts);
         Response::from_parts(parts, ResponseBody::holding(body, permit))
     }
 }

@@ -33,7 +33,7 @@ use crate::limiter::concurrency::Permit;
 pub struct SharedPermit(SmallVec<[Arc<Permit>; 2]>);
 
 /// Leaves a share of `permit` in `extensions`, and gives the response's.
-pub(super) fn expose(permit: Permit, extensions: &mut Extensions) -> Permit {
+pub(in crate::layer) fn expose(permit: Permit, extensions: &mut Extensions) -> Permit {
     let (kept, share) = permit.split();
     extensions.get_or_insert_with(|| SharedPermit(SmallVec::new())).0.extend(share);
     kept

@@ -25,6 +25,8 @@ use http::{
 pub(super) use mistake::Mistake;
 use percent_encoding::percent_decode_str;
 pub use proxies::TrustedProxies;
+#[cfg(feature = "config")]
+pub(crate) use proxies::network;
 
 use self::{address::Address, stand_in::StandIns};
 use crate::key::{DEFAULT_IPV6_PREFIX, Key};

@@ -133,7 +133,7 @@ fn forwarded_header(name: &str) -> Result<ForwardedHeader, Error> {
     })
 }
 
-fn network(text: &str) -> Result<IpNet, Error> {
+pub(crate) fn network(text: &str) -> Result<IpNet, Error> {
     let trimmed = text.trim();
     let parsed = trimmed.parse().or_else(|_| trimmed.parse::<IpAddr>().map(IpNet::from));
     let network = parsed.map_err(|_| {

@@ -38,7 +38,7 @@ use crate::{
 /// ```
 #[derive(Clone, Debug)]
 #[must_use]
-pub struct RateLimitLayer(Arc<LayerPolicy>);
+pub struct RateLimitLayer(pub(in crate::layer) Arc<LayerPolicy>);
 
 impl RateLimitLayer {
     /// Counts each request under the key that `key` finds. See [`Head`] for the ways to find one,

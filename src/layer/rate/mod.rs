@@ -4,7 +4,7 @@ mod charges;
 mod flips;
 mod headers;
 mod layer;
-mod policy;
+pub(super) mod policy;
 mod rule;
 
 pub use charges::Charges;

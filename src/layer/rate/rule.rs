@@ -2,6 +2,7 @@ use std::{fmt, sync::Arc};
 
 use super::{flips::Flips, headers::Policy};
 use crate::{
+    algorithm::Patience,
     key::{Fingerprint, Key},
     layer::{
         head::Head,
@@ -28,6 +29,10 @@ use crate::{
 pub struct Rule {
     limiter: Given<RateLimiter, Quota>,
     reading: Reading,
+    /// In place of the layer's.
+    pub(crate) patience: Option<Patience>,
+    /// The one that its limiter is about to get.
+    pub(crate) usual_quota: Option<Quota>,
 }
 
 /// What a rule reads from a request.
@@ -52,7 +57,8 @@ impl Rule {
     }
 
     fn selecting(limiter: impl IntoRateLimiter, selector: Selector) -> Self {
-        Self { limiter: limiter.given(), reading: Reading { selector, cost: None, quota: None } }
+        let reading = Reading { selector, cost: None, quota: None };
+        Self { limiter: limiter.given(), reading, patience: None, usual_quota: None }
     }
 
     /// How many tokens a request takes: 1 unless told. A cost of 0 passes unless the quota is zero.
@@ -101,8 +107,9 @@ impl Rule {
             self.reading.quota =
                 Some(Arc::new(move |head| own.as_ref().and_then(|own| own(head)).or(given)));
         }
-        let usual_policy = Policy::new(limiter.name(), given.unwrap_or(limiter.built_in_quota()));
-        PlacedRule { limiter, usual_policy, reading: self.reading, flips }
+        let usual_quota = given.or(self.usual_quota).unwrap_or(limiter.built_in_quota());
+        let usual_policy = Policy::new(limiter.name(), usual_quota);
+        PlacedRule { limiter, usual_policy, patience: self.patience, reading: self.reading, flips }
     }
 }
 
@@ -113,10 +120,11 @@ impl fmt::Debug for Rule {
 }
 
 /// A rule in a layer.
-pub(super) struct PlacedRule {
+pub(in crate::layer) struct PlacedRule {
     pub(super) limiter: RateLimiter,
     /// Rendered once, for the quota that most requests have.
     pub(super) usual_policy: Policy,
+    pub(super) patience: Option<Patience>,
     reading: Reading,
     /// For a rule that picks a quota for each request.
     flips: Option<Box<Flips>>,

@@ -96,6 +96,12 @@ impl ConcurrencyLimiter {
         self.change(Some(key.into()), Change::Clear).await.map(drop)
     }
 
+    /// Whether one is set for all keys, as far as this node knows without asking.
+    #[cfg(feature = "config")]
+    pub(crate) fn has_set_limit(&self) -> bool {
+        self.core.limits.source(false, false) == Source::Limiter
+    }
+
     pub(super) async fn in_force(&self, key: &Key) -> Result<(Own<usize>, Source), Error> {
         let core = &self.core;
         if let Some(own) = core.limits.read_own(self.keeping(), (&core.name, key)).await? {

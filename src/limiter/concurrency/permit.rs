@@ -18,6 +18,10 @@ enum Kind {
         _counted: InUse,
     },
     Share(Arc<Permit>),
+    #[cfg(feature = "config")]
+    Both {
+        _permits: Box<[Permit; 2]>,
+    },
 }
 
 impl Permit {
@@ -81,6 +85,12 @@ impl Permit {
             Kind::Share(shared) => Arc::strong_count(shared) == 1,
             _ => self.is_counted(),
         }
+    }
+
+    /// One permit that stands for both.
+    #[cfg(feature = "config")]
+    pub(crate) fn and(self, other: Self) -> Self {
+        Self(Kind::Both { _permits: Box::new([self, other]) })
     }
 
     /// Two holds on the slot, which is freed when both are gone.

@@ -107,6 +107,12 @@ impl RateLimiter {
         self.change(Some(key.into()), Change::Clear).await.map(drop)
     }
 
+    /// Whether one is set for all keys, as far as this node knows without asking.
+    #[cfg(feature = "config")]
+    pub(crate) fn has_set_quota(&self) -> bool {
+        self.core.counts.quotas.source(false, false) == crate::limiter::Source::Limiter
+    }
+
     async fn change(
         &self,
         key: Option<Key>,
