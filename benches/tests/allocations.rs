@@ -10,13 +10,14 @@ use std::{
 
 use axum::body::Body;
 use futures_util::FutureExt;
-use http::{Request, Response, StatusCode};
+use http::{Request, Response, StatusCode, Uri};
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
-use tower::{Layer, Service, layer::layer_fn, service_fn};
+use tower::{Layer, Service, layer::layer_fn, service_fn, util::MapRequestLayer};
 use tower_weir::{
     Clock, ConcurrencyLayer, ConcurrencyLimiter, LocalBackend, ManualClock, OnFailure, Priority,
     Quota, QuotaHeaders, Rate, RateLimitLayer, RateLimiter, Rule,
     backend::{Outcome, RateBackend, RateRequest, Reply, State},
+    config::Limits,
 };
 use tower_weir_benches::{
     at_once, roomy_quota,
@@ -173,7 +174,61 @@ fn made_up_keys_leave_the_stocks_under_two_megabytes() {
     assert!(bytes_kept(flood) < 2 << 20);
 }
 
+fn a_request_under_a_file_allocates_nothing() {
+    let quota = roomy_quota();
+    let route = |number| {
+        format!(
+            "[rule.item-{number}]\npath = '/{number}/{{id}}'\nexcept = '/{number}/new'\n\
+             key = 'param:id as number'\nquota = '{quota}'\n\
+             [rule.new-{number}]\npath = '/{number}/new'\nkey = 'ip'\nslots = 1\n"
+        )
+    };
+    let for_all = format!(
+        "[exempt]\npath = '/health'\naddress = '10.0.0.0/8'\n\
+         [rule.plan]\npath = '/{{*any}}'\nkey = ['header:user-id', 'ip']\nquota = '0/s'\n\
+         by = 'path'\nquotas = {{ '/7/42' = '{quota}', '/7/new' = '{quota}' }}\n\
+         [rule.network]\naddress = '198.18.0.0/16'\nkey = 'all'\nslots = 1\n\
+         [rule.shield]\nkey = 'all'\nslots = 'adaptive'\n"
+    );
+    for routes in [20, 2_000] {
+        let file = String::from_iter((0..routes).map(route)) + &for_all;
+        let limits = Limits::builder().parse(&file).unwrap();
+        for path in ["/7/42", "/7/new", "/health"] {
+            let to_path = MapRequestLayer::new(move |mut request: Request<Body>| {
+                *request.uri_mut() = Uri::from_static(path);
+                request
+            });
+            let layers = (layer_fn(PastAYield), to_path, limits.layer());
+            assert_eq!(allocations_through(layers, StatusCode::OK), 0, "{path}");
+        }
+    }
+}
+
+fn a_thousand_reloads_leave_nothing_behind() {
+    let file = |number: u32| {
+        format!(
+            "[rule.kept]\nkey = 'ip'\nquota = '1{number:04}/day'\n\
+             [rule.r{number:04}]\nkey = 'ip'\nquota = '1M/day'\n\
+             [rule.s{number:04}]\nkey = 'ip'\nslots = 9"
+        )
+    };
+    let limits = Limits::builder().parse(&file(0)).unwrap();
+    let reload = |number| {
+        limits.replace(&file(number)).unwrap();
+        serve(
+            &mut limits.layer().layer(Bare::default()),
+            &mut requests().split_off(250),
+            StatusCode::OK,
+        );
+    };
+    reload(1);
+    let kept = bytes_kept(|| (2..=1_001).for_each(reload));
+    assert!(kept < 4_096, "{kept} bytes");
+}
+
 fn main() {
+    a_request_under_a_file_allocates_nothing();
+    a_thousand_reloads_leave_nothing_behind();
     made_up_keys_leave_the_stocks_under_two_megabytes();
     made_up_tenants_and_keys_take_bounded_memory();
     waiters_and_quotas_that_are_gone_leave_next_to_nothing();
@@ -195,11 +250,12 @@ fn main() {
     assert_eq!(allocations_through(shield, StatusCode::OK), 0);
     // Two of these are the response's header map.
     assert_eq!(admitted(by_address().quota_headers(QuotaHeaders::Draft12)), 4);
+    // Three of these are the response's extensions, which hold the refusal.
     let spent = RateLimitLayer::new(Rate::per_minute(1), |req| req.client_ip());
-    assert_eq!(allocations_through(spent, StatusCode::TOO_MANY_REQUESTS), 4);
+    assert_eq!(allocations_through(spent, StatusCode::TOO_MANY_REQUESTS), 7);
     let spent = Rule::new(Rate::per_minute(1), |req| req.client_ip());
     let impatient = RateLimitLayer::all([by_header(), spent]).wait_up_to(Duration::from_secs(1));
-    assert_eq!(allocations_through(impatient, StatusCode::TOO_MANY_REQUESTS), 4);
+    assert_eq!(allocations_through(impatient, StatusCode::TOO_MANY_REQUESTS), 7);
 
     let any_request = RateLimiter::new("any", roomy_quota()).layer(|key: &u32| *key);
     let mut service = any_request.layer(service_fn(async |_| Ok::<_, Infallible>(())));

@@ -13,10 +13,10 @@ use tonic::{
     },
 };
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
-use tower::ServiceExt;
+use tower::{ServiceExt, util::MapRequestLayer};
 use tower_weir::{
     ConcurrencyLayer, ConcurrencyLimiter, DrainLayer, Head, Key, LocalBackend, ManualClock,
-    MissingKey, QuotaHeaders, Rate, RateLimitLayer, RateLimiter, Rule,
+    MissingKey, QuotaHeaders, Rate, RateLimitLayer, RateLimiter, Rule, config::Limits,
 };
 
 type Client = HealthClient<tonic::transport::Channel>;
@@ -163,4 +163,37 @@ async fn a_refusal_is_http_200_with_no_body_for_grpc_content_types_only() {
         assert_eq!(head.status, if is_grpc { 200 } else { 429 }, "{content_type}");
         assert_eq!([head.headers.contains_key("grpc-status"), is_empty, echoes], [is_grpc; 3]);
     }
+}
+
+#[tokio::test]
+async fn the_rules_of_a_file_hold_by_method_and_address_and_are_reloaded() {
+    let file = |quota| {
+        format!(
+            "[rule.calls]\npath = '/grpc.health.v1.Health/Check'\nkey = 'ip'\nquota = '{quota}'\n\
+             [rule.streams]\npath = '/grpc.health.v1.Health/{{method}}'\nkey = 'param:method'\nslots = 1"
+        )
+    };
+    let limits = Limits::builder().parse(&file("1/day")).unwrap();
+    let with_address = MapRequestLayer::new(|mut request: Request<tonic::body::Body>| {
+        let peer = request.extensions().get::<TcpConnectInfo>().and_then(|it| it.remote_addr());
+        peer.map(|peer| request.extensions_mut().insert(peer));
+        request
+    });
+    let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let url = format!("http://{}", incoming.local_addr().unwrap());
+    let (_keeps_streams_open, health) = tonic_health::server::health_reporter();
+    let server = Server::builder().layer(with_address).layer(limits.layer()).add_service(health);
+    tokio::spawn(server.serve_with_incoming(incoming));
+    let mut client = HealthClient::new(Endpoint::new(url).unwrap().connect().await.unwrap());
+
+    let _stream = client.watch(HealthCheckRequest::default()).await.unwrap();
+    let second = client.watch(HealthCheckRequest::default()).await.unwrap_err();
+    assert_eq!(second.code(), Code::Unavailable);
+    for quota in ["1/day", "2/day"] {
+        limits.replace(&file(quota)).unwrap();
+        check(&mut client).await.unwrap();
+        assert_eq!(check(&mut client).await.unwrap_err().code(), Code::ResourceExhausted);
+    }
+    let status = limits.rate_limiter("calls").unwrap().status(std::net::Ipv4Addr::LOCALHOST).await;
+    assert_eq!(status.unwrap().used(), 2);
 }

@@ -10,7 +10,7 @@ use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 
 use super::{
-    file::{Limit, LimitsFile},
+    file::{FileRule, Limit, LimitsFile},
     rule_set::{RuleSet, Running},
     setup::{Limiter, Setup},
 };
@@ -65,6 +65,11 @@ impl Limits {
     /// The names of the rules in force, in alphabetical order.
     pub fn rules(&self) -> Vec<String> {
         self.0.rules().by_name.keys().cloned().collect()
+    }
+
+    /// The rule of this name, as it is in force.
+    pub fn rule(&self, name: &str) -> Option<FileRule> {
+        Some(self.0.rules().by_name.get(name)?.rule.clone())
     }
 
     /// Those of the [`rules`](Self::rules) that no request to this node has matched, since they were added or
@@ -181,10 +186,10 @@ impl Shared {
     fn put_in_force(&self, file: &LimitsFile) -> Result<(), Error> {
         let earlier = self.rules();
         let rules = Arc::new(RuleSet::new(file, &self.setup, Some(&earlier))?);
-        let changed = rules.changed_from(&earlier);
+        let changed = rules.to_retune(&earlier);
         {
             let mut in_force = self.for_requests.write().unwrap_or_else(PoisonError::into_inner);
-            changed.iter().for_each(|(_, now)| now.limiter.retune(&now.rule));
+            changed.iter().for_each(|(was, now)| now.limiter.retune(&was.rule, &now.rule));
             *in_force = Arc::clone(&rules);
             self.for_calls.lock().0 = Arc::clone(&rules);
         }

@@ -10,7 +10,6 @@ use std::{
 
 use super::{
     file::{FileRule, Limit, LimitsFile},
-    keys::Origin,
     matching::Matcher,
     setup::{Limiter, Setup},
 };
@@ -20,6 +19,7 @@ use crate::{
         head::Head,
         stack::{Chosen, Ruling, Stack},
     },
+    limiter::log_overridden,
 };
 
 /// Of a rule's settings in a log line.
@@ -31,9 +31,13 @@ pub(super) struct RuleSet {
     /// By position.
     have_matched: Vec<Arc<AtomicBool>>,
     pub(super) by_name: BTreeMap<String, Running>,
+    /// Rules that lost their place in an outage. They are kept so that Redis still hears what they admitted,
+    /// and so that one which comes back goes on from there.
+    retired: BTreeMap<String, Running>,
     for_all_rules: String,
 }
 
+#[derive(Clone)]
 pub(super) struct Running {
     pub(super) rule: FileRule,
     settings: String,
@@ -44,8 +48,7 @@ pub(super) struct Running {
 /// Whatever the order of the file. Slots are taken from the narrowest rule to the widest, so that a request
 /// which waits for its own does not hold one of everybody's.
 fn precedence(rule: &FileRule) -> impl Ord + use<> {
-    let is_for_everybody = rule.key.iter().all(|source| source.origin == Origin::All);
-    let width = (rule.is_adaptive(), is_for_everybody, rule.scope.paths.is_empty());
+    let width = (rule.is_adaptive(), rule.is_for_everybody(), rule.scope.paths.is_empty());
     (rule.quota().is_none().then_some(width), rule.name.clone())
 }
 
@@ -59,11 +62,10 @@ impl RuleSet {
         setup.check(file)?;
         let mut rules = Vec::from_iter(&file.rules);
         rules.sort_by_cached_key(|rule| precedence(rule));
-        let (mut rates, mut slots, mut have_matched, mut by_name) =
-            <(Vec<_>, Vec<_>, Vec<_>, BTreeMap<_, _>)>::default();
+        let (mut rates, mut slots) = (Vec::new(), Vec::new());
+        let (mut have_matched, mut by_name) = (Vec::new(), BTreeMap::new());
         for &rule in &rules {
-            let running =
-                Running::new(rule, setup, earlier.and_then(|it| it.by_name.get(&rule.name)))?;
+            let running = Running::new(rule, setup, earlier)?;
             match (&rule.limit, &running.limiter) {
                 (Limit::Rate(rate), Limiter::Rate(it)) => {
                     rates.push(setup.rate_rule((rule, rate), it, file)?)
@@ -88,6 +90,7 @@ impl RuleSet {
                 setup.exposes_permit,
             )),
             have_matched,
+            retired: earlier.map(|earlier| earlier.retired_by(&by_name)).unwrap_or_default(),
             by_name,
             for_all_rules: file.for_all_rules.clone(),
         })
@@ -106,30 +109,44 @@ impl RuleSet {
         self.stack.rule_on(&chosen, request)
     }
 
-    /// The rules that differ from those of their name in an `earlier` set, each after that one.
-    pub(super) fn changed_from<'a>(&'a self, earlier: &'a Self) -> Vec<(&'a Running, &'a Running)> {
+    /// The one whose limiter a later `rule` keeps.
+    fn forerunner_of(&self, rule: &FileRule) -> Option<&Running> {
+        let namesakes = [&self.by_name, &self.retired].map(|rules| rules.get(&rule.name));
+        namesakes.into_iter().flatten().find(|it| rule.counts_like(&it.rule))
+    }
+
+    fn retired_by(&self, later: &BTreeMap<String, Running>) -> BTreeMap<String, Running> {
+        let is_kept = |old: &Running| {
+            later.get(&old.rule.name).is_some_and(|it| it.rule.counts_like(&old.rule))
+        };
+        let all = self.retired.iter().chain(&self.by_name);
+        let owing = all.filter(|(_, old)| old.limiter.is_in_outage() && !is_kept(old));
+        owing.map(|(name, old)| (name.clone(), old.clone())).collect()
+    }
+
+    /// The rules that keep a limiter of the `earlier` set under other settings, each after its forerunner.
+    pub(super) fn to_retune<'a>(&'a self, earlier: &'a Self) -> Vec<(&'a Running, &'a Running)> {
         let both =
-            self.by_name.iter().filter_map(|(name, now)| Some((earlier.by_name.get(name)?, now)));
+            self.by_name.values().filter_map(|now| Some((earlier.forerunner_of(&now.rule)?, now)));
         both.filter(|(was, now)| was.settings != now.settings).collect()
     }
 
     pub(super) fn log_changes_from(&self, earlier: &Self) {
         let short = |text: &str| text[..text.floor_char_boundary(LONGEST_LOGGED)].to_owned();
-        for (rule, now) in
-            self.by_name.iter().filter(|(name, _)| !earlier.by_name.contains_key(*name))
-        {
-            tracing::info!(target: "tower_weir", rule, now = %short(&now.settings), "a rule was added");
-        }
-        for (was, now) in self.changed_from(earlier) {
-            let (rule, keeps_counts) = (now.rule.name(), now.rule.counts_like(&was.rule));
-            let (was, settings) = (short(&was.settings), short(&now.settings));
-            tracing::info!(target: "tower_weir", rule, keeps_counts, %was, now = %settings, "a rule was changed");
-            if now.limiter.is_overridden() {
-                tracing::warn!(
-                    target: "tower_weir", rule,
-                    "a quota or limit that was set while running stands in front of the file's; clear it \
-                     for the file's to apply"
-                );
+        for (rule, running) in &self.by_name {
+            match earlier.by_name.get(rule) {
+                None => {
+                    tracing::info!(target: "tower_weir", rule, now = %short(&running.settings), "a rule was added");
+                }
+                Some(old) if old.settings == running.settings => continue,
+                Some(old) => {
+                    let keeps_counts = earlier.forerunner_of(&running.rule).is_some();
+                    let (was, now) = (short(&old.settings), short(&running.settings));
+                    tracing::info!(target: "tower_weir", rule, keeps_counts, %was, %now, "a rule was changed");
+                }
+            }
+            if running.limiter.is_overridden() {
+                log_overridden(rule);
             }
         }
         for (rule, was) in
@@ -145,9 +162,10 @@ impl RuleSet {
 }
 
 impl Running {
-    fn new(rule: &FileRule, setup: &Setup, earlier: Option<&Self>) -> Result<Self, Error> {
-        let kept = earlier.filter(|earlier| rule.counts_like(&earlier.rule));
-        let for_the_same_requests = earlier.filter(|earlier| earlier.rule.scope == rule.scope);
+    fn new(rule: &FileRule, setup: &Setup, earlier: Option<&RuleSet>) -> Result<Self, Error> {
+        let kept = earlier.and_then(|earlier| earlier.forerunner_of(rule));
+        let namesake = earlier.and_then(|earlier| earlier.by_name.get(&rule.name));
+        let for_the_same_requests = namesake.filter(|it| it.rule.scope == rule.scope);
         Ok(Self {
             rule: rule.clone(),
             settings: rule.to_string(),

@@ -76,14 +76,17 @@ impl Setup {
     /// Each local one has a table of its own, so a flood under one rule evicts no other's counts.
     pub(super) fn limiter(&self, rule: &FileRule) -> Result<Limiter, Error> {
         let local = self.local.clone();
-        match &rule.limit {
+        let limiter = match &rule.limit {
             Limit::Rate(rate) => {
-                build!(self, rule, rate_builder(rule, rate), local).map(Limiter::Rate)
+                Limiter::Rate(build!(self, rule, rate_builder(rule, rate), local)?)
             }
             Limit::Slots(slots) => {
-                build!(self, rule, slot_builder(rule, slots), local.max_keys(1)).map(Limiter::Slots)
+                Limiter::Slots(build!(self, rule, slot_builder(rule, slots), local.max_keys(1))?)
             }
-        }
+        };
+        // From then on it knows that it is a file's.
+        limiter.retune(rule, rule);
+        Ok(limiter)
     }
 
     pub(super) fn rate_layer(
@@ -135,7 +138,7 @@ impl Setup {
     }
 }
 
-fn by_plan<T: Copy + Send + Sync + 'static>(
+fn by_plan<T: Copy + PartialEq + Send + Sync + 'static>(
     plans: Option<&Plans<T>>,
     around: Surroundings<'_>,
 ) -> Result<Option<impl Fn(&mut Head) -> Option<T> + Send + Sync + use<T>>, Error> {
@@ -145,14 +148,27 @@ fn by_plan<T: Copy + Send + Sync + 'static>(
 }
 
 impl Limiter {
-    /// Changes a running limiter in place, so that it keeps all that it has. The `rule` counts like its old one.
-    pub(super) fn retune(&self, rule: &FileRule) {
-        match (self, &rule.limit) {
-            (Self::Rate(limiter), Limit::Rate(rate)) => rate_builder(rule, rate).retune(limiter),
-            (Self::Slots(limiter), Limit::Slots(slots)) => {
-                slot_builder(rule, slots).retune(limiter)
+    /// Changes a running limiter in place, so that it keeps all that it has. The `rule` counts like the one
+    /// that it `had`.
+    pub(super) fn retune(&self, had: &FileRule, rule: &FileRule) {
+        match (self, &had.limit, &rule.limit) {
+            (Self::Rate(limiter), Limit::Rate(had), Limit::Rate(now)) => {
+                let plans = had.plans.as_ref().map(|plans| plans.changes_to(now.plans.as_ref()));
+                rate_builder(rule, now).retune(limiter, &plans.unwrap_or_default());
+            }
+            (Self::Slots(limiter), Limit::Slots(had), Limit::Slots(now)) => {
+                let plans = had.plans.as_ref().map(|plans| plans.changes_to(now.plans.as_ref()));
+                slot_builder(rule, now).retune(limiter, &plans.unwrap_or_default());
             }
             _ => {}
+        }
+    }
+
+    /// Whether it may have admitted what Redis has still to be told of.
+    pub(super) fn is_in_outage(&self) -> bool {
+        match self {
+            Self::Rate(limiter) => limiter.is_backend_down(),
+            Self::Slots(limiter) => limiter.is_backend_down(),
         }
     }
 

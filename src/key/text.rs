@@ -18,8 +18,8 @@ pub(crate) const ESCAPED: &AsciiSet =
 const DEEPEST: usize = 64;
 
 impl Key {
-    /// The key as text that [`decode`](Self::decode) turns back into it, for a URL, a form or a command
-    /// line. It is the form that Redis has, except that a long key is not replaced by its digest.
+    /// The key as text that [`decode`](Self::decode) turns back into it, for a form or a command line. In a
+    /// URL it has to be percent-encoded like any other text. It is the form that Redis has, except that a long key is not replaced by its digest.
     ///
     /// | key | text |
     /// |---|---|
@@ -104,6 +104,7 @@ fn read_word(word: &str) -> Result<Key, String> {
             let digest = digest.filter(|_| hex.len() == 64).ok_or("a digest has 64 hex digits")?;
             Ok(Key::new(Kind::Shared, &digest))
         }
+        _ if word.parse::<Ipv6Addr>().is_ok() => Err(format!("write an address as ip={word}")),
         _ => read_text(word),
     }
 }

@@ -15,3 +15,5 @@ pub(crate) use background::Background;
 pub(crate) use futures_util::future::BoxFuture;
 pub use options::OnFailure;
 pub use status::{SlotStatus, Source, Status};
+#[cfg(feature = "config")]
+pub(crate) use {settings::Regiven, telemetry::log_overridden};

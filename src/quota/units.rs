@@ -92,7 +92,7 @@ pub(crate) fn span(what: &str, text: &str) -> Result<u64, String> {
             Ok(sum) if scaled.is_multiple_of(below.into()) && sum <= super::MAX_NANOS => sum,
             _ => {
                 return Err(format!(
-                    "the {what} {text:?} is out of range; use whole nanoseconds, up to 100 days"
+                    "the {what} {text:?} is out of range; use up to 100 days, in whole nanoseconds"
                 ));
             }
         };

@@ -17,6 +17,8 @@ mod estimates;
 mod eviction;
 mod failover;
 mod failure;
+#[cfg(feature = "config")]
+mod files;
 mod format;
 mod kept_calls;
 mod leases;

@@ -181,7 +181,7 @@ impl Reading<'_, '_> {
         }
     }
 
-    fn plans<T: Copy>(
+    fn plans<T: Copy + PartialEq>(
         &mut self,
         paths: &[Pattern],
         example: &str,
@@ -202,6 +202,11 @@ impl Reading<'_, '_> {
         }
         for plan in quotas.entries(example)? {
             plan.check_encoding(plan.name)?;
+            if plan.table("").is_ok() {
+                return Err(
+                    plan.fault("a plan's name that has a dot needs quotes, as in { \"v1.0\" = … }")
+                );
+            }
             let fault = |why| {
                 plan.fault(format!("the plan {} {why}, under by = \"{source}\"", quoted(plan.name)))
             };
@@ -227,6 +232,6 @@ fn lockout(setting: Setting<'_>) -> Result<(Duration, Duration), Fault> {
     match setting.each(EXAMPLE, Setting::time)?[..] {
         [only] if !only.is_zero() => Ok((only, only)),
         [first, longest] if !first.is_zero() && first <= longest => Ok((first, longest)),
-        _ => Err(setting.fault(format!("`lockout` takes times above zero: {EXAMPLE}"))),
+        _ => Err(setting.fault(format!("`lockout` takes {EXAMPLE}, in that order and above zero"))),
     }
 }

@@ -5,9 +5,11 @@ use std::{fmt, time::Duration};
 use crate::{
     clock::nanos,
     config::{
-        keys::{KeySource, Plans},
+        keys::{KeySource, Origin, Plans},
         matching::Scope,
     },
+    error::Error,
+    key::Key,
     layer::selector::MissingKey,
     limiter::OnFailure,
     quota::{Quota, Span},
@@ -64,6 +66,58 @@ impl FileRule {
         self.is_shared
     }
 
+    /// Whether it only counts and reports.
+    pub fn is_dry_run(&self) -> bool {
+        self.is_dry_run
+    }
+
+    /// The key of the requests in which the sources of its `key` have these `values`, as a person would type
+    /// them. A closure is taken to give text or a number. A rule by `all` needs no value.
+    ///
+    /// ```
+    /// use std::net::Ipv4Addr;
+    /// use tower_weir::{Key, config::LimitsFile};
+    ///
+    /// let file = LimitsFile::parse("[rule.sku]\nkey = ['ip', 'query:sku as number']\nquota = '5/s'")?;
+    /// let key = file.rules()[0].key_for(&["192.0.2.1", "007"])?;
+    /// assert_eq!(key, Key::from((Ipv4Addr::new(192, 0, 2, 1), 7)));
+    /// # Ok::<(), tower_weir::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If there is not one value for each source, or one is no address or no number where it has to be.
+    pub fn key_for(&self, values: &[&str]) -> Result<Key, Error> {
+        let counts_by = || {
+            format!(
+                "the rule {:?} counts by {}",
+                self.name,
+                quoted_list(&self.key).unwrap_or_default()
+            )
+        };
+        let is_for_everybody = self.is_for_everybody();
+        if is_for_everybody && matches!(values, [] | ["all"]) {
+            return Ok(Key::SHARED);
+        } else if is_for_everybody || values.len() != self.key.len() {
+            let (wanted, given) = (if is_for_everybody { 0 } else { self.key.len() }, values.len());
+            return Err(Error::config(format!(
+                "{}, so its key takes {wanted} value(s), not {given}",
+                counts_by()
+            )));
+        }
+        let part = |(source, value): (&KeySource, &&str)| {
+            source
+                .key_for(value)
+                .map_err(|why| Error::config(format!("{}, and {value:?} {why}", counts_by())))
+        };
+        let parts = self.key.iter().zip(values).map(part).collect::<Result<Vec<_>, _>>()?;
+        Ok(parts.into_iter().reduce(|first, next| (first, next).into()).unwrap_or(Key::SHARED))
+    }
+
+    pub(in crate::config) fn is_for_everybody(&self) -> bool {
+        self.key.iter().all(|source| source.origin == Origin::All)
+    }
+
     pub(in crate::config) fn is_adaptive(&self) -> bool {
         matches!(self.limit, Limit::Slots(SlotLimit { slots: None, .. }))
     }
@@ -84,7 +138,10 @@ fn quoted_list<T: ToString>(values: &[T]) -> Option<String> {
     }
 }
 
-fn of_plans<T: Copy>(plans: Option<&Plans<T>>, show: fn(T) -> String) -> [Option<String>; 2] {
+fn of_plans<T: Copy + PartialEq>(
+    plans: Option<&Plans<T>>,
+    show: fn(T) -> String,
+) -> [Option<String>; 2] {
     let Some(plans) = plans else { return [None, None] };
     let mut each =
         Vec::from_iter(plans.iter().map(|(plan, it)| format!("\"{plan}\" = {}", show(it))));

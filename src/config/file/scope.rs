@@ -110,6 +110,14 @@ fn methods(setting: Setting<'_>) -> Result<Vec<Method>, Fault> {
 
 fn networks(setting: Setting<'_>) -> Result<Vec<IpNet>, Fault> {
     const EXAMPLE: &str = "an address or a network such as \"10.0.0.0/8\", or a list of them";
-    let read = |text| network(text).map_err(|_| format!("cannot be read; use {EXAMPLE}"));
+    let read = |text| match network(text) {
+        Ok(it) if it == it.trunc() => Ok(it),
+        Ok(it) => Err(format!(
+            "may mean one address or its network; write {} or {}",
+            it.addr(),
+            it.trunc()
+        )),
+        Err(_) => Err(format!("cannot be read; use {EXAMPLE}")),
+    };
     setting.each(EXAMPLE, |it| it.called("address").parse(EXAMPLE, read))
 }

@@ -47,10 +47,9 @@ impl<'a> Settings<'a> {
             let exact = known.iter().find(|known| **known == setting.name);
             let Some(name) = exact.or_else(|| known.iter().find(|it| is_spelled(setting.name, it)))
             else {
-                let fix = match is_spelled(setting.name, "quota_headers") {
-                    true => "move it above the file's first table".into(),
-                    false => format!("use {}", known.join(", ")),
-                };
+                let fix = setting
+                    .other_place()
+                    .map_or_else(|| format!("use {}", known.join(", ")), String::from);
                 return Err(setting
                     .fault(format!("unknown setting {} {place}; {fix}", quoted(setting.name))));
             };
@@ -79,6 +78,23 @@ impl<'a> Settings<'a> {
 impl<'a> Setting<'a> {
     pub(super) fn fault(self, reason: impl Into<String>) -> Fault {
         Fault::new(self.at, reason)
+    }
+
+    /// The fix for a setting that is unknown where it stands, if it is a common slip.
+    fn other_place(self) -> Option<&'static str> {
+        let is_one_of = |names: &[&str]| names.iter().any(|name| is_spelled(self.name, name));
+        let is_a_rule = self.value.get("key").is_some();
+        [
+            (is_one_of(&["quota_headers"]), "move it above the file's first table"),
+            (
+                is_one_of(&["burst", "queue", "algorithm"]),
+                "write it in the quota, as in \"10/s burst=20\"",
+            ),
+            (is_one_of(&["enabled", "disabled"]), "to refuse nobody, use dry_run = true"),
+            (is_a_rule, "write a rule as [rule.NAME], and a name with a dot as [rule.\"api.v1\"]"),
+        ]
+        .into_iter()
+        .find_map(|(applies, fix)| applies.then_some(fix))
     }
 
     /// For its errors.
@@ -184,6 +200,7 @@ impl<'a> Setting<'a> {
         let words = Vec::from_iter(text.split_whitespace());
         // A unit alone stands for one of it only in a quota. And "1 30s" is not 130 seconds.
         if !text.contains(char::is_numeric)
+            || text.ends_with(char::is_numeric)
             || text.len() > 80
             || words.windows(2).any(is_one_number)
         {

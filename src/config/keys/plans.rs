@@ -1,7 +1,13 @@
 //! The quotas or limits that a rule gives by plan.
 
 use super::source::KeySource;
-use crate::key::{Key, Salt};
+use crate::{
+    key::{Key, Salt},
+    limiter::Regiven,
+};
+
+/// Each waiter is looked up among them.
+const MOST_CHANGES: usize = 64;
 
 #[derive(Clone)]
 pub(in crate::config) struct Plans<T> {
@@ -11,7 +17,7 @@ pub(in crate::config) struct Plans<T> {
     values: Vec<(u64, Key, T)>,
 }
 
-impl<T: Copy> Plans<T> {
+impl<T: Copy + PartialEq> Plans<T> {
     pub(in crate::config) fn new(
         by: KeySource,
         values: impl IntoIterator<Item = (Key, T)>,
@@ -33,6 +39,21 @@ impl<T: Copy> Plans<T> {
     /// For a plan's name as the file has it.
     pub(in crate::config) fn named(&self, plan: &str) -> Option<T> {
         self.get(&self.by.key_for(plan).ok()?)
+    }
+
+    /// What has become of each value in `now`. A waiter is known only by its value, so one that several plans
+    /// had is left out unless they still agree.
+    pub(in crate::config) fn changes_to(&self, now: Option<&Self>) -> Vec<Regiven<T>> {
+        let fate =
+            |(plan, old)| (old, now.filter(|now| now.by == self.by).and_then(|now| now.get(plan)));
+        let (fates, mut changes) = (Vec::from_iter(self.iter().map(fate)), Vec::new());
+        for &(old, new) in fates.iter().filter(|(old, new)| Some(*old) != *new) {
+            let agree = || fates.iter().all(|other| other.0 != old || other.1 == new);
+            if changes.len() < MOST_CHANGES && !changes.contains(&(old, new)) && agree() {
+                changes.push((old, new));
+            }
+        }
+        changes
     }
 
     pub(in crate::config) fn iter(&self) -> impl Iterator<Item = (&Key, T)> {

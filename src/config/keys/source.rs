@@ -1,6 +1,6 @@
 //! Where a key comes from, as a file says it.
 
-use std::{fmt, net::IpAddr};
+use std::fmt;
 
 use http::HeaderName;
 
@@ -48,7 +48,8 @@ impl KeySource {
     pub(in crate::config) fn key_for(&self, value: &str) -> Result<Key, &'static str> {
         match self.origin {
             _ if self.is_number => as_number(&value.into()).ok_or("is not a whole number"),
-            Origin::Ip => value.parse::<IpAddr>().map(Key::from).map_err(|_| "is not an address"),
+            Origin::Ip => Key::decode(&format!("ip={}", value.trim_start_matches("ip=")))
+                .map_err(|_| "is not an address"),
             Origin::Host => Ok(value.trim_end_matches('.').to_ascii_lowercase().into()),
             _ => Ok(value.into()),
         }

@@ -4,14 +4,16 @@
 mod networks;
 mod paths;
 mod pattern;
+mod whole_path;
 
 use std::{collections::BTreeMap, net::IpAddr};
 
 use http::Method;
 use ipnet::IpNet;
-pub(super) use paths::{Paths, WholePath};
+pub(super) use paths::Paths;
 pub(super) use pattern::Pattern;
 use smallvec::SmallVec;
+pub(super) use whole_path::WholePath;
 
 use self::networks::Networks;
 use crate::{
@@ -75,10 +77,7 @@ impl Matcher {
                 add_to(&mut for_any_path);
             }
             scope.paths.iter().for_each(|path| add_to(by_path.entry(&path.shape).or_default()));
-            scope
-                .addresses
-                .iter()
-                .for_each(|it| by_address.entry(it.trunc()).or_default().push(position));
+            scope.addresses.iter().for_each(|it| by_address.entry(*it).or_default().push(position));
             conditions.push((scope.methods.clone(), Paths::of(&scope.except)?));
         }
         exempt
@@ -89,9 +88,7 @@ impl Matcher {
             by_path: Paths::new(by_path)?,
             for_any_path,
             by_address: Networks::new(by_address),
-            exempt_addresses: Networks::new(
-                exempt.addresses.iter().map(|it| (it.trunc(), ())).collect(),
-            ),
+            exempt_addresses: Networks::new(exempt.addresses.iter().map(|it| (*it, ())).collect()),
             conditions,
             proxies,
         })
@@ -104,9 +101,10 @@ impl Matcher {
         let path = WholePath::of(request);
         let mut found = SmallVec::<[&Candidates; 8]>::new();
         found.push(&self.for_any_path);
+        let is_exempt = |path: &str| self.by_path.matches(path).any(|it| it.value.is_exempt);
         for spelling in path.spellings() {
             for candidates in self.by_path.matches(spelling) {
-                if candidates.value.is_exempt {
+                if candidates.value.is_exempt && path.is_surely(is_exempt) {
                     return;
                 }
                 found.push(candidates.value);

@@ -74,6 +74,8 @@ fn check_spelling(text: &str) -> Result<(), String> {
         Err(format!("is longer than {LONGEST} bytes"))
     } else if let Some(name) = text.split('/').find_map(|segment| segment.strip_prefix(':')) {
         Err(format!("has a parameter in axum's old syntax; write {{{}}}", name.escape_debug()))
+    } else if text.contains(",/") {
+        Err("looks like several paths; write them as [\"/a\", \"/b\"]".into())
     } else if let Some(stray) = text.chars().find(is_stray) {
         Err(format!(
             "has {stray:?}, which no request's path has; leave the query out, percent-encode a space, \
@@ -92,6 +94,8 @@ fn read_param(text: &str) -> Result<(Token, &str, &str), &'static str> {
         inside.strip_prefix('*').map_or((Token::Param, inside), |it| (Token::Rest, it));
     if name.is_empty() || name.contains(['{', '/', '*']) {
         Err(BRACES)
+    } else if name.contains([':', '=', '[', '(', '\\']) {
+        Err("has a pattern in a parameter, which would be taken for its name; write {name}")
     } else if token == Token::Rest && !after.is_empty() {
         Err("goes on after {*name}, which has to be its end")
     } else if !after.is_empty() && !after.starts_with('/') {

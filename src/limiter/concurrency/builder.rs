@@ -130,13 +130,18 @@ impl ConcurrencyLimiterBuilder {
         Ok(ConcurrencyLimiter { core: Arc::new(core), rank: Rank::default(), given: None })
     }
 
-    /// Gives a running `limiter` of the same kind this builder's limit, dry run and failure policy.
+    /// Gives a running `limiter` of the same kind this builder's limit, dry run and failure policy, and its
+    /// waiters their new `plans`.
     #[cfg(feature = "config")]
-    pub(crate) fn retune(&self, limiter: &ConcurrencyLimiter) {
+    pub(crate) fn retune(
+        &self,
+        limiter: &ConcurrencyLimiter,
+        plans: &[crate::limiter::Regiven<usize>],
+    ) {
         let Core { telemetry, breaker, limits, .. } = &*limiter.core;
         telemetry.set_dry_run(self.options.dry_run);
         breaker.policy.store(self.options.on_failure);
-        limits.replace_built_in(self.limit.unwrap_or_default());
+        limits.reload(self.limit.unwrap_or_default(), plans);
     }
 
     fn checked_bounds(&self) -> Result<RangeInclusive<usize>, Error> {

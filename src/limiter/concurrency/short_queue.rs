@@ -14,12 +14,16 @@ use crate::{
     refusal::{Reason, Refusal},
 };
 
-pub(super) async fn enter(core: &Core, key: &Key, terms: Terms) -> Result<Permit, Refusal> {
+pub(super) async fn enter(core: &Core, key: &Key, mut terms: Terms) -> Result<Permit, Refusal> {
     let (fingerprint, started) = (core.name.fingerprint(key), core.clock.steady_nanos());
     let (mut place, mut waiting) = (None::<LocalWaiter>, None);
+    let mut revision = core.limits.revision_for(&terms.limit);
     loop {
         // Before the look, so that a change right after it is not missed.
         let mut changed = pin!(core.limits.changed());
+        if let Some(revision) = &mut revision {
+            revision.catch_up(&mut terms.limit);
+        }
         let limit = core.local_limit(fingerprint, terms.limit);
         let entry = match place.take() {
             Some(waiter) => waiter.ask_again(limit),

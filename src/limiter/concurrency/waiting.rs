@@ -13,7 +13,7 @@ use crate::{
     limiter::{
         OnFailure,
         failure::{Guarded, guard},
-        settings::refresh_for,
+        settings::{Revision, refresh_for},
     },
     refusal::{Reason, Refusal},
 };
@@ -27,6 +27,7 @@ struct Attempt<'a> {
     key: &'a Key,
     fingerprint: Fingerprint,
     terms: Terms,
+    revision: Option<Revision<usize>>,
     max_waiters: usize,
     /// Its place is in `semaphores`, not in a remote backend.
     is_local: bool,
@@ -49,6 +50,7 @@ impl Core {
             key,
             fingerprint,
             terms,
+            revision: self.limits.revision_for(&terms.limit),
             max_waiters: if longest_wait.is_zero() { 0 } else { self.max_waiters },
             is_local: self.is_local,
             is_in_outage: false,
@@ -75,6 +77,9 @@ impl Core {
                 }
                 None => return self.refuse(key, Reason::Unavailable),
             };
+            if self.telemetry.is_dry_run() {
+                return self.refuse(key, Reason::Busy);
+            }
             waiting.get_or_insert_with(|| self.telemetry.waiting());
             let mut limit_changed = pin!(attempt.limit_changed());
             let in_time = poll_fn(|cx| {
@@ -102,6 +107,9 @@ impl<'a> Attempt<'a> {
     /// and nothing stands in for it.
     async fn ask(&mut self, mut place: Option<Box<dyn Waiter>>) -> Option<Entry> {
         let (core, key) = (self.core, self.key);
+        if let Some(revision) = &mut self.revision {
+            revision.catch_up(&mut self.terms.limit);
+        }
         if self.is_in_outage && !core.is_down_for(Some(key)) {
             (self.is_local, self.is_in_outage, place) = (false, false, None);
         }
@@ -162,12 +170,14 @@ impl<'a> Attempt<'a> {
     /// down or is back.
     fn limit_changed(&self) -> impl Future<Output = ()> + use<'a> {
         let Self { core, key, terms, is_in_outage, limit: asked_under, .. } = *self;
-        let limit_key = self.limit_key();
+        let (limit_key, revision) = (self.limit_key(), self.revision.clone());
         async move {
             loop {
                 // Before the look, so that a change right after it is not missed.
                 let changed = core.limits.changed();
-                if core.limit(limit_key, terms.limit) != asked_under {
+                let is_reloaded = core.telemetry.is_dry_run()
+                    || revision.as_ref().is_some_and(|it| !it.is_latest());
+                if is_reloaded || core.limit(limit_key, terms.limit) != asked_under {
                     return;
                 }
                 if limit_key.is_some() && !is_in_outage {

@@ -3,6 +3,9 @@
 mod own;
 mod per_key;
 mod refresh;
+#[cfg(feature = "config")]
+mod reload;
+mod revision;
 mod temporary;
 
 use std::{pin::pin, sync::OnceLock};
@@ -10,6 +13,11 @@ use std::{pin::pin, sync::OnceLock};
 use crossbeam_utils::atomic::AtomicCell;
 pub(super) use own::ends_temporary;
 pub(super) use refresh::{Reads, refresh_for, refresh_or_fail};
+#[cfg(feature = "config")]
+pub(crate) use revision::Regiven;
+pub(super) use revision::Revision;
+#[cfg(feature = "config")]
+pub(super) use revision::regiven;
 pub(super) use temporary::{Keeping, cannot_list};
 use tokio::sync::futures::Notified;
 
@@ -17,7 +25,7 @@ use self::{
     own::{OwnValue, Temporary},
     per_key::PerKey,
 };
-use super::{failure::Breaker, status::Source};
+use super::{failure::Breaker, status::Source, telemetry::log_overridden};
 use crate::{
     backend::{Change, Own, Store, StoreRequest},
     clock::Clock,
@@ -46,6 +54,9 @@ pub(super) struct Settings<T> {
     for_keys: OnceLock<PerKey<T>>,
     /// The backend's, by which temporary values end.
     clock: Clock,
+    revision: Mutex<Revision<T>>,
+    /// Whoever wrote the file may not know of a stored value, so one is warned of.
+    is_from_file: OnceLock<()>,
     changed: Notify,
     /// Numbers the calls for the limiter's value, so that an old reply cannot land last.
     calls: AtomicU64,
@@ -69,6 +80,8 @@ impl<T: Copy + PartialEq> Settings<T> {
             for_limiter: Mutex::new(ForLimiter { built_in, set: None }),
             for_keys,
             clock,
+            revision: Mutex::new(Revision::new()),
+            is_from_file: OnceLock::new(),
             changed: Notify::new(),
             calls,
             newest_reply,
@@ -80,10 +93,9 @@ impl<T: Copy + PartialEq> Settings<T> {
         lock(&self.for_limiter).built_in
     }
 
-    /// Says whether it differs from the one before.
-    #[cfg(feature = "config")]
-    pub(super) fn replace_built_in(&self, built_in: T) -> bool {
-        self.change_for_limiter(|it| std::mem::replace(&mut it.built_in, built_in)) != built_in
+    /// For a waiter that was `given` a value.
+    pub(super) fn revision_for(&self, given: &Option<T>) -> Option<Revision<T>> {
+        given.map(|_| lock(&self.revision).clone())
     }
 
     /// The first that exists: set for the key, given for the request, set for the limiter, built in.
@@ -203,7 +215,10 @@ impl<T: Copy + PartialEq> Settings<T> {
         let mut newest = lock(&self.newest_reply);
         if number > *newest {
             *newest = number;
-            self.change_for_limiter(|it| it.set = after);
+            let known = self.change_for_limiter(|it| std::mem::replace(&mut it.set, after));
+            if known.is_none() && after.is_some() && self.is_from_file.get().is_some() {
+                log_overridden(request.limiter.as_str());
+            }
             self.reads.note(asked_at);
         }
         Ok(before)

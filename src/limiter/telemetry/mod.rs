@@ -160,3 +160,11 @@ impl Telemetry {
         tracing::error!(target: "tower_weir", limiter, %error, ?policy, "the backend cannot decide");
     }
 }
+
+pub(crate) fn log_overridden(rule: &str) {
+    tracing::warn!(
+        target: "tower_weir", rule,
+        "a quota or limit that was set while running stands in front of the file's; clear it for the \
+         file's to apply"
+    );
+}

@@ -5,8 +5,10 @@
 mod busy_server;
 mod contest;
 mod decisions;
+mod file;
 mod instructions;
 mod layers;
+mod listing;
 mod overload;
 mod redis;
 #[path = "../../../../tests/support/redis_server.rs"]
@@ -18,14 +20,16 @@ mod wrk;
 
 use std::process::ExitCode;
 
-const GROUPS: [(&str, fn()); 10] = [
+const GROUPS: [(&str, fn()); 12] = [
     ("decisions", decisions::rates),
     ("set-ups", set_ups::run),
     ("layers", layers::run),
+    ("file", file::run),
     ("instructions", instructions::run),
     ("waiting", waiting::run),
     ("pause", decisions::longest),
     ("redis", redis::run),
+    ("listing", listing::run),
     ("server", server::run),
     ("overload", overload::run),
     ("overload-wrk", busy_server::run),

@@ -63,6 +63,14 @@ impl<'a> PendingRequest<'a> {
         let result = loop {
             let next = match self.next {
                 Next::Go => break Ok(()),
+                // The limiter has become a dry run since the request came.
+                Next::Refuse { claim }
+                    if self.claims[claim].core.is_dry_run() && self.claims[claim].is_pending() =>
+                {
+                    let claim = &mut self.claims[claim];
+                    (claim.is_dry_run, claim.sleeps) = (true, false);
+                    self.decide_anew()
+                }
                 Next::Refuse { claim } => {
                     let refusal = self.claims[claim].refusal();
                     // Awaited, so that a client who comes straight back finds the budget as it was.
@@ -145,13 +153,20 @@ impl<'a> PendingRequest<'a> {
     }
 
     async fn wait(&mut self, index: usize) -> Next {
-        let (claim, Some((mut place, since))) =
-            (&mut self.claims[index], self.place.take().map(|it| *it))
-        else {
+        let Some((mut place, since)) = self.place.take().map(|it| *it) else {
             return Next::Refuse { claim: index };
         };
-        let _counted = claim.core.counts.telemetry.waiting();
-        claim.outcome = place.answer().await;
+        let _counted = self.claims[index].core.counts.telemetry.waiting();
+        let revision = |it: &Claim<'_>| it.core.counts.quotas.revision_for(&it.subject.given);
+        let revisions = SmallVec::<[_; 4]>::from_iter(self.claims.iter().map(revision));
+        self.claims[index].outcome = place.answer().await;
+        for (at, (claim, revision)) in self.claims.iter_mut().zip(revisions).enumerate() {
+            // One that was charged earlier is refunded under the quota of then.
+            if let Some(mut revision) = revision.filter(|_| at == index || claim.is_pending()) {
+                revision.catch_up(&mut claim.subject.given);
+            }
+        }
+        let claim = &mut self.claims[index];
         let Verdict::Go(_) = claim.outcome.verdict else { return Next::Refuse { claim: index } };
         claim.stage = Stage::Booked;
         let waited = claim.core.counts.clock.steady_nanos().saturating_sub(since);

@@ -145,20 +145,21 @@ impl RateLimiterBuilder {
         Ok(RateLimiter { core: Arc::new(core), given: None })
     }
 
-    /// Gives a running `limiter` this builder's quota, lockout, dry run, failure policy and fetching ahead.
-    /// The caller has checked them. It needs no runtime.
+    /// Gives a running `limiter` this builder's quota, lockout, dry run, failure policy and fetching ahead,
+    /// and its waiters their new `plans`. The caller has checked them. It needs no runtime.
     #[cfg(feature = "config")]
-    pub(crate) fn retune(&self, limiter: &RateLimiter) {
-        let core = &*limiter.core;
+    pub(crate) fn retune(&self, limiter: &RateLimiter, plans: &[crate::limiter::Regiven<Quota>]) {
+        let core @ Core { counts, lines, registration, .. } = &*limiter.core;
         self.tune(core, self.checked_lockout().unwrap_or(Lockout::NONE));
-        if core.counts.quotas.replace_built_in(self.quota) {
-            let is_stored = core.counts.backend.quotas().is_some();
-            core.registration.declare(if is_stored {
-                self.quota
-            } else {
-                core.counts.quotas.copy(None)
-            });
-            core.lines.call_for_looks();
+        let is_new_quota = counts.quotas.reload(self.quota, plans);
+        if is_new_quota {
+            let is_stored = counts.backend.quotas().is_some();
+            registration.declare(if is_stored { self.quota } else { counts.quotas.copy(None) });
+        }
+        if self.options.dry_run {
+            lines.let_all_go();
+        } else if is_new_quota || !plans.is_empty() {
+            lines.call_for_looks(plans);
         }
     }
 

@@ -211,7 +211,7 @@ impl Line {
             for (ticket, outcome) in
                 self.outlook.renew(&self.queue, self.blocked_until, counts, subject, 0, now)
             {
-                self.queue.refuse(ticket, outcome);
+                self.queue.send_off(ticket, outcome);
             }
         }
         self.void.extend(self.truce.take_standing());
@@ -260,7 +260,7 @@ impl Line {
                 _ if self.queue.is_booked(ticket) => {}
                 _ => {
                     self.outlook.note(step.cost);
-                    self.queue.refuse(ticket, outcome);
+                    self.queue.send_off(ticket, outcome);
                 }
             }
             self.hear(&outcome, then);

@@ -5,6 +5,8 @@ mod lines;
 mod outlook;
 mod place;
 mod queue;
+#[cfg(feature = "config")]
+mod reload;
 mod tasks;
 mod tended;
 mod truce;
@@ -132,18 +134,6 @@ impl Lines {
         for key in key.map_or_else(|| self.keys(), |key| vec![key]) {
             self.with(key, None, |it, _| it.line.looks_wanted += 1);
             self.advance(key);
-        }
-    }
-
-    /// [`look_again`](Self::look_again) for all keys, for a caller that may have no runtime. Those who keep
-    /// each line's time do the looking.
-    #[cfg(feature = "config")]
-    pub(super) fn call_for_looks(self: &Arc<Self>) {
-        for key in self.keys() {
-            self.with(key, None, |tended, _| {
-                tended.line.looks_wanted += 1;
-                tended.wake();
-            });
         }
     }
 }

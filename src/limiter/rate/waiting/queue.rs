@@ -83,7 +83,8 @@ impl Queue {
         Some(waiter)
     }
 
-    pub(super) fn refuse(&mut self, ticket: Ticket, outcome: Outcome) {
+    /// Gives a waiter an answer that needs no turn, which is mostly a refusal.
+    pub(super) fn send_off(&mut self, ticket: Ticket, outcome: Outcome) {
         if let Some(waiter) = self.remove(ticket) {
             self.answer(ticket, waiter, outcome);
         }
