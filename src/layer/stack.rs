@@ -46,6 +46,8 @@ pub(crate) struct Stack {
 pub(crate) struct Ruling(Step);
 
 enum Step {
+    /// With no slot. Apart, so that the room for slots is not copied about.
+    Pass(Notes),
     Admit(Passes),
     Answer(Answer),
     Later(Box<Waiting>),
@@ -92,13 +94,11 @@ impl Stack {
             drop(expose(Permit::UNCOUNTED, &mut head.parts.extensions));
         }
         Ruling(match self.rates.rule_on_chosen(rates, head) {
+            rates::Ruling::Admit(extras) if slots.is_empty() => {
+                Step::Pass(self.rates.notes(extras, head))
+            }
             rates::Ruling::Admit(extras) => {
-                let passes = Passes { notes: self.rates.notes(extras, head), holdings: None };
-                if slots.is_empty() {
-                    Step::Admit(passes)
-                } else {
-                    self.take_slots(passes, slots, head)
-                }
+                self.take_slots(self.rates.notes(extras, head).into(), slots, head)
             }
             rates::Ruling::Answer(answer) => Step::Answer(answer),
             rates::Ruling::Later(pending) => {
@@ -150,6 +150,9 @@ impl Ruling {
         body: B,
     ) -> LimitsFuture<S, B> {
         let exchange = match self.0 {
+            Step::Pass(notes) => {
+                Exchange::calling(inner.call(Request::from_parts(head.parts, body)), notes.into())
+            }
             Step::Admit(passes) => {
                 Exchange::calling(inner.call(Request::from_parts(head.parts, body)), passes)
             }
@@ -170,7 +173,7 @@ impl Waiting {
                         let decision = pending.finish().await;
                         let notes =
                             stack.rates.act_on(decision, &chosen, &pending.claims, &mut head)?;
-                        Passes { notes, holdings: None }
+                        notes.into()
                     }
                     Wait::ForSlot(position, key, entry, mut passes) => {
                         match stack.slot_at(position).act_on(entry.await, &key, &mut head) {
@@ -181,12 +184,20 @@ impl Waiting {
                     }
                 };
                 match stack.take_slots(passes, &slots_left, &mut head) {
+                    Step::Pass(notes) => return Ok((head.parts, notes.into())),
                     Step::Admit(passes) => return Ok((head.parts, passes)),
                     Step::Answer(answer) => return Err(answer),
                     Step::Later(next) => self = next,
                 }
             }
         })
+    }
+}
+
+impl From<Notes> for Passes {
+    #[inline(always)]
+    fn from(notes: Notes) -> Self {
+        Self { notes, holdings: None }
     }
 }
 

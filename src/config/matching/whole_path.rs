@@ -35,9 +35,27 @@ fn split_at_depth(path: &str, depth: usize) -> (&str, &str) {
     path.split_at(path.match_indices('/').nth(depth).map_or(path.len(), |(at, _)| at))
 }
 
+/// Eight bytes at a time, since every request is looked at.
 #[inline]
 fn has_double_slash(path: &str) -> bool {
-    path.as_bytes().windows(2).fold(false, |found, pair| found | (pair == b"//"))
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    let is_in = |bytes: &[u8; 8]| {
+        let others = u64::from_le_bytes(*bytes) ^ (ONES * u64::from(b'/'));
+        // A byte of this is zero where two slashes start.
+        let pairs = others | others >> 8 | 1 << 56;
+        pairs.wrapping_sub(ONES) & !pairs & ONES << 7 != 0
+    };
+    let Some(last) = path.as_bytes().last_chunk() else {
+        return path.as_bytes().windows(2).any(|pair| pair == b"//");
+    };
+    let mut rest = path.as_bytes();
+    while let Some(first) = rest.first_chunk() {
+        if is_in(first) {
+            return true;
+        }
+        rest = &rest[7..];
+    }
+    is_in(last)
 }
 
 impl<'a> WholePath<'a> {

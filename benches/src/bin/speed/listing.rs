@@ -1,7 +1,8 @@
 //! Listing the special keys among a million counters in Redis.
 
 use std::{
-    fs,
+    env, fs,
+    process::Command,
     time::{Duration, Instant},
 };
 
@@ -9,6 +10,8 @@ use tower_weir::{Quota, RateLimiter, redis::RedisBackend};
 use tower_weir_benches::table::{Target, lone_row};
 
 use crate::redis_server::RedisServer;
+
+pub const ALONE: &str = "listing-alone";
 
 const SPECIAL: usize = 1_000;
 
@@ -22,8 +25,14 @@ fn kibibytes(field: &str) -> f64 {
     line.trim_end_matches("kB").trim().parse().expect("a number")
 }
 
+/// In a process of its own, so that it does not start with memory that another group has freed.
+pub fn run() {
+    let program = env::current_exe().expect("this program's path");
+    assert!(Command::new(program).arg(ALONE).status().expect("it runs").success());
+}
+
 #[tokio::main(flavor = "current_thread")]
-pub async fn run() {
+pub async fn alone() {
     let server = RedisServer::start();
     let limiter = RateLimiter::builder("api", Quota::per_month(9));
     let limiter = limiter.backend(RedisBackend::new(server.url()).expect("a URL")).build();

@@ -42,6 +42,10 @@ fn main() -> ExitCode {
         [verb, work, side] if verb == instructions::ALONE => {
             return instructions::alone(work, side);
         }
+        [verb] if verb == listing::ALONE => {
+            listing::alone();
+            return ExitCode::SUCCESS;
+        }
         [group] if group == redis::ahead::GROUP => return redis::ahead::run(),
         [verb, side] if verb == redis::ahead::made_up::ALONE => {
             return redis::ahead::made_up::alone(side);
