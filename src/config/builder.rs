@@ -159,7 +159,16 @@ impl LimitsBuilder {
     /// As for [`LimitsFile::parse`]. Also if a rule names a closure that was not given, or is shared and there
     /// is no Redis.
     pub fn parse(self, text: &str) -> Result<Limits, Error> {
-        Limits::new(&LimitsFile::parse(text)?, self.checked()?)
+        self.load(&LimitsFile::parse(text)?)
+    }
+
+    /// Puts the rules of a `file` in force that has been read already, and does not watch it.
+    ///
+    /// # Errors
+    ///
+    /// If a rule names a closure that was not given, or is shared and there is no Redis.
+    pub fn load(self, file: &LimitsFile) -> Result<Limits, Error> {
+        Limits::new(file, self.checked()?)
     }
 
     /// Puts the rules of the file at `path` in force, and follows its changes within two seconds, on a thread

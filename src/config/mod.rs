@@ -20,6 +20,7 @@
 
 mod builder;
 mod file;
+mod finder;
 mod keys;
 mod layer;
 mod limits;
@@ -30,6 +31,7 @@ mod watch;
 
 pub use builder::LimitsBuilder;
 pub use file::{FileRule, LimitsFile};
+pub use finder::RuleFinder;
 pub use layer::{LimitsLayer, LimitsService};
 pub use limits::Limits;
 

@@ -17,10 +17,7 @@ use crate::{
         head::Head,
         rate::{RateLimitLayer, Rule},
     },
-    limiter::{
-        concurrency::{ConcurrencyLimiter, ConcurrencyLimiterBuilder},
-        rate::{RateLimiter, RateLimiterBuilder},
-    },
+    limiter::{concurrency::ConcurrencyLimiter, rate::RateLimiter},
 };
 
 type Options<Layer> = Vec<Box<dyn Fn(Layer) -> Layer + Send + Sync>>;
@@ -77,11 +74,9 @@ impl Setup {
     pub(super) fn limiter(&self, rule: &FileRule) -> Result<Limiter, Error> {
         let local = self.local.clone();
         let limiter = match &rule.limit {
-            Limit::Rate(rate) => {
-                Limiter::Rate(build!(self, rule, rate_builder(rule, rate), local)?)
-            }
+            Limit::Rate(rate) => Limiter::Rate(build!(self, rule, rate.builder(rule), local)?),
             Limit::Slots(slots) => {
-                Limiter::Slots(build!(self, rule, slot_builder(rule, slots), local.max_keys(1))?)
+                Limiter::Slots(build!(self, rule, slots.builder(rule), local.max_keys(1))?)
             }
         };
         // From then on it knows that it is a file's.
@@ -154,11 +149,11 @@ impl Limiter {
         match (self, &had.limit, &rule.limit) {
             (Self::Rate(limiter), Limit::Rate(had), Limit::Rate(now)) => {
                 let plans = had.plans.as_ref().map(|plans| plans.changes_to(now.plans.as_ref()));
-                rate_builder(rule, now).retune(limiter, &plans.unwrap_or_default());
+                now.builder(rule).retune(limiter, &plans.unwrap_or_default());
             }
             (Self::Slots(limiter), Limit::Slots(had), Limit::Slots(now)) => {
                 let plans = had.plans.as_ref().map(|plans| plans.changes_to(now.plans.as_ref()));
-                slot_builder(rule, now).retune(limiter, &plans.unwrap_or_default());
+                now.builder(rule).retune(limiter, &plans.unwrap_or_default());
             }
             _ => {}
         }
@@ -189,23 +184,4 @@ impl Limiter {
         }
         Ok(self.is_overridden())
     }
-}
-
-fn rate_builder(rule: &FileRule, rate: &RateLimit) -> RateLimiterBuilder {
-    let mut builder = RateLimiter::builder(&rule.name, rate.quota);
-    if let Some((first, longest)) = rate.lockout {
-        builder = builder.lockout(first, longest);
-    }
-    if rate.fetches_ahead {
-        builder = builder.fetch_ahead();
-    }
-    builder.dry_run(rule.is_dry_run).on_failure(rule.on_failure)
-}
-
-fn slot_builder(rule: &FileRule, limit: &SlotLimit) -> ConcurrencyLimiterBuilder {
-    let builder = match limit.slots {
-        Some(slots) => ConcurrencyLimiter::builder(&rule.name, slots),
-        None => ConcurrencyLimiter::adaptive(&rule.name),
-    };
-    builder.dry_run(rule.is_dry_run).on_failure(rule.on_failure)
 }

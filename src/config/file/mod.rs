@@ -8,6 +8,7 @@ mod text;
 
 use std::{collections::BTreeSet, fmt, path::Path};
 
+use http::HeaderName;
 pub use rule::FileRule;
 pub(super) use rule::{Limit, RateLimit, SlotLimit};
 pub(super) use text::read_bytes;
@@ -100,6 +101,11 @@ impl LimitsFile {
     pub fn closures(&self) -> Vec<&str> {
         let names = self.needs.closures.iter().map(|(name, _)| name.as_str());
         BTreeSet::from_iter(names).into_iter().collect()
+    }
+
+    /// The header that its `[proxies]` name.
+    pub fn forwarded_header(&self) -> Option<&HeaderName> {
+        self.proxies.as_ref().map(TrustedProxies::header)
     }
 
     pub(super) fn of_bytes(read: &Result<Vec<u8>, String>) -> Result<Self, Error> {

@@ -11,7 +11,11 @@ use crate::{
     error::Error,
     key::Key,
     layer::selector::MissingKey,
-    limiter::OnFailure,
+    limiter::{
+        OnFailure,
+        concurrency::{ConcurrencyLimiter, ConcurrencyLimiterBuilder},
+        rate::{RateLimiter, RateLimiterBuilder},
+    },
     quota::{Quota, Span},
 };
 
@@ -71,6 +75,41 @@ impl FileRule {
         self.is_dry_run
     }
 
+    /// The plans that its `quotas` name, in the order of the alphabet.
+    pub fn plans(&self) -> Vec<String> {
+        match &self.limit {
+            Limit::Rate(rate) => rate.plans.as_ref().map(Plans::names),
+            Limit::Slots(slots) => slots.plans.as_ref().map(Plans::names),
+        }
+        .unwrap_or_default()
+    }
+
+    /// What happens to a request that lacks its key.
+    pub fn missing(&self) -> MissingKey {
+        self.missing
+    }
+
+    /// The longest that a request waits under `quota`, which is the rule's or a plan's.
+    pub fn longest_wait(&self, quota: &Quota) -> Duration {
+        self.wait.unwrap_or(if quota.has_queue() { Duration::MAX } else { Duration::ZERO })
+    }
+
+    /// The sources of its `key` and `by` as the file names them, such as `header:x-api-key`, and `ip` if it has
+    /// an `address`.
+    pub fn sources(&self) -> Vec<String> {
+        let by = match &self.limit {
+            Limit::Rate(rate) => rate.plans.as_ref().map(|plans| &plans.by),
+            Limit::Slots(slots) => slots.plans.as_ref().map(|plans| &plans.by),
+        };
+        let named = self.key.iter().chain(by).map(|source| source.origin.to_string());
+        named.chain((!self.scope.addresses.is_empty()).then(|| "ip".into())).collect()
+    }
+
+    /// Starts a limiter with its name and settings, if it has a quota. The backend is left to you.
+    pub fn rate_limiter(&self) -> Option<RateLimiterBuilder> {
+        if let Limit::Rate(rate) = &self.limit { Some(rate.builder(self)) } else { None }
+    }
+
     /// The key of the requests in which the sources of its `key` have these `values`, as a person would type
     /// them. A closure is taken to give text or a number. A rule by `all` needs no value.
     ///
@@ -126,6 +165,29 @@ impl FileRule {
     pub(in crate::config) fn counts_like(&self, earlier: &Self) -> bool {
         let kind = |rule: &Self| (rule.quota().is_some(), rule.is_adaptive(), rule.is_shared);
         kind(self) == kind(earlier) && self.key == earlier.key
+    }
+}
+
+impl RateLimit {
+    pub(in crate::config) fn builder(&self, rule: &FileRule) -> RateLimiterBuilder {
+        let mut builder = RateLimiter::builder(&rule.name, self.quota);
+        if let Some((first, longest)) = self.lockout {
+            builder = builder.lockout(first, longest);
+        }
+        if self.fetches_ahead {
+            builder = builder.fetch_ahead();
+        }
+        builder.dry_run(rule.is_dry_run).on_failure(rule.on_failure)
+    }
+}
+
+impl SlotLimit {
+    pub(in crate::config) fn builder(&self, rule: &FileRule) -> ConcurrencyLimiterBuilder {
+        let builder = match self.slots {
+            Some(slots) => ConcurrencyLimiter::builder(&rule.name, slots),
+            None => ConcurrencyLimiter::adaptive(&rule.name),
+        };
+        builder.dry_run(rule.is_dry_run).on_failure(rule.on_failure)
     }
 }
 

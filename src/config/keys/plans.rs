@@ -36,6 +36,12 @@ impl<T: Copy + PartialEq> Plans<T> {
         Some(from.iter().take_while(|entry| entry.0 == wanted).find(|entry| entry.1 == *plan)?.2)
     }
 
+    pub(in crate::config) fn names(&self) -> Vec<String> {
+        let mut names = Vec::from_iter(self.values.iter().map(|(_, plan, _)| plan.to_string()));
+        names.sort();
+        names
+    }
+
     /// For a plan's name as the file has it.
     pub(in crate::config) fn named(&self, plan: &str) -> Option<T> {
         self.get(&self.by.key_for(plan).ok()?)

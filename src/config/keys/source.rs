@@ -93,7 +93,13 @@ impl Origin {
 
 impl fmt::Display for KeySource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.origin {
+        write!(f, "{}{}", self.origin, if self.is_number { " as number" } else { "" })
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
             Origin::Ip => f.write_str("ip"),
             Origin::Header(name) => write!(f, "header:{name}"),
             Origin::Query(name) => write!(f, "query:{name}"),
@@ -104,7 +110,6 @@ impl fmt::Display for KeySource {
             Origin::Path => f.write_str("path"),
             Origin::All => f.write_str("all"),
             Origin::Closure(name) => f.write_str(name),
-        }?;
-        f.write_str(if self.is_number { " as number" } else { "" })
+        }
     }
 }

@@ -138,6 +138,35 @@ impl Matcher {
         }
     }
 
+    /// For the rule at `position`, which has this `scope`. It is slow.
+    pub(super) fn why_not(
+        &self,
+        scope: &Scope,
+        position: usize,
+        request: &Head,
+    ) -> Option<&'static str> {
+        let (path, mut chosen) = (WholePath::of(request), Chosen::new());
+        self.choose(request, &mut chosen);
+        let is_among_paths =
+            |own: Paths<()>| path.spellings().any(|it| own.matches(it).next().is_some());
+        let is_from_own_address = |address| scope.addresses.iter().any(|it| it.contains(&address));
+        Some(if chosen.contains(&(position as u32)) {
+            return None;
+        } else if !scope.paths.is_empty() && !Paths::of(&scope.paths).is_ok_and(is_among_paths) {
+            "it is for other paths"
+        } else if self.conditions[position].1.cover(&path) {
+            "its `except` takes this path out"
+        } else if !is_among(&request.method, &scope.methods) {
+            "it is for other methods"
+        } else if !scope.addresses.is_empty()
+            && !self.address_of(request).is_some_and(is_from_own_address)
+        {
+            "it is for other addresses"
+        } else {
+            "[exempt] takes this request out"
+        })
+    }
+
     fn is_from_exempt_address(&self, request: &Head) -> bool {
         self.address_of(request)
             .is_some_and(|it| self.exempt_addresses.holding(it).next().is_some())

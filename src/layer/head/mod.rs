@@ -217,6 +217,14 @@ impl From<Parts> for Head {
     }
 }
 
+/// For using a request's parts again.
+impl From<Head> for Parts {
+    #[inline]
+    fn from(head: Head) -> Self {
+        head.parts
+    }
+}
+
 impl Deref for Head {
     type Target = Parts;
 

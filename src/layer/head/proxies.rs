@@ -95,6 +95,11 @@ impl TrustedProxies {
         self
     }
 
+    #[cfg(feature = "config")]
+    pub(crate) fn header(&self) -> &HeaderName {
+        &self.header.name
+    }
+
     pub(super) fn needs_peer(&self) -> bool {
         matches!(self.trust, Trust::Networks(_))
     }

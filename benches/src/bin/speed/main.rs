@@ -13,6 +13,7 @@ mod overload;
 mod redis;
 #[path = "../../../../tests/support/redis_server.rs"]
 mod redis_server;
+mod replay;
 mod server;
 mod set_ups;
 mod waiting;
@@ -20,7 +21,7 @@ mod wrk;
 
 use std::process::ExitCode;
 
-const GROUPS: [(&str, fn()); 12] = [
+const GROUPS: [(&str, fn()); 13] = [
     ("decisions", decisions::rates),
     ("set-ups", set_ups::run),
     ("layers", layers::run),
@@ -30,6 +31,7 @@ const GROUPS: [(&str, fn()); 12] = [
     ("pause", decisions::longest),
     ("redis", redis::run),
     ("listing", listing::run),
+    ("replay", replay::run),
     ("server", server::run),
     ("overload", overload::run),
     ("overload-wrk", busy_server::run),

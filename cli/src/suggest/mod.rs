@@ -1,0 +1,154 @@
+//! The least quotas that would have let a log's clients through.
+
+mod peaks;
+
+use std::array;
+
+use indexmap::IndexMap;
+use serde_json::{Map, json};
+use tower_weir::{
+    Key,
+    config::{LimitsFile, RuleFinder},
+};
+
+use self::peaks::{PERIODS, Peaks};
+use crate::{
+    arguments::Suggest,
+    log::{self, Entry, Player},
+    needs::Needs,
+    report::{Failure, Report, count, counted},
+};
+
+/// The name in JSON, the words, and one client in how many may be refused.
+const SPREAD: [(&str, &str, usize); 5] = [
+    ("half", "half of the clients", 2),
+    ("one_in_10", "1 client in 10", 10),
+    ("one_in_100", "1 client in 100", 100),
+    ("one_in_1000", "1 client in 1,000", 1_000),
+    ("none", "no client", usize::MAX),
+];
+
+struct Clients {
+    finder: RuleFinder,
+    needs: Needs,
+    peaks: IndexMap<Key, Peaks, foldhash::fast::RandomState>,
+    matched: u64,
+}
+
+impl Player for Clients {
+    type Event = u32;
+
+    fn read(&mut self, entry: Entry<'_>, events: &mut impl FnMut(u32)) {
+        let mut request = self.needs.request(entry);
+        if self.finder.rules_for(&request).next().is_some()
+            && let Some(key) = self.finder.key(0, &mut request)
+        {
+            let client = self.peaks.entry(key);
+            events(client.index() as u32);
+            client.or_default();
+            self.matched += 1;
+        }
+        self.needs.recycle(request);
+    }
+
+    fn play(&mut self, time: u64, client: u32) {
+        self.peaks[client as usize].note(time);
+    }
+}
+
+/// The settings of a rule for these requests, without its quota. A JSON string is one in TOML too.
+fn settings(Suggest { paths, methods, key, .. }: &Suggest) -> Vec<String> {
+    let list = |name, values: &[String]| match values {
+        [] => None,
+        [only] => Some(format!("{name} = {}", json!(only))),
+        several => Some(format!("{name} = {}", json!(several))),
+    };
+    // Requests with no key are no client, so they are not counted here either.
+    let missing = (key != "ip").then(|| "missing = \"pass\"".into());
+    [list("path", paths), list("method", methods), Some(format!("key = {}", json!(key))), missing]
+        .into_iter()
+        .flatten()
+        .collect()
+}
+
+pub fn run(arguments: &Suggest) -> Result<Report, Failure> {
+    let settings = settings(arguments);
+    let file = LimitsFile::parse(&format!("[rule.r]\nquota = '1/s'\n{}", settings.join("\n")));
+    let without_line =
+        |error: String| error.split_once(": ").map_or(error.clone(), |(_, why)| why.into());
+    let file = file.map_err(|error| without_line(error.to_string()))?;
+    if !file.closures().is_empty() {
+        return Err(format!(
+            "no log has the key {:?}; use ip, header:NAME, query:NAME or another source",
+            arguments.key
+        )
+        .into());
+    }
+    let mut clients = Clients {
+        finder: file.finder()?,
+        needs: Needs::of(&file),
+        peaks: IndexMap::default(),
+        matched: 0,
+    };
+    let summary = log::play(&arguments.logs, &clients.needs.headers.clone(), &mut clients)?;
+    if clients.peaks.is_empty() {
+        let requests = counted(summary.requests, "request");
+        let none = || format!("none of {requests} has that path, method and key");
+        return Err(clients.needs.why_unanswered(0).unwrap_or_else(none).into());
+    }
+
+    let table = least_quotas(&clients.peaks);
+    let mut lines = summary.lines();
+    lines.push(format!(
+        "{} matched, from {}",
+        count(clients.matched),
+        counted(clients.peaks.len(), "client")
+    ));
+    let row = |title: &str, cells: &[String]| {
+        cells.iter().fold(format!("{title:<34}"), |row, it| format!("{row}{it:>14}"))
+    };
+    lines.extend([String::new(), "The least quota that refuses at most:".into()]);
+    lines.extend(
+        SPREAD.iter().zip(&table).map(|((_, words, _), quotas)| row(&format!("  {words}"), quotas)),
+    );
+    if summary.has_whole_seconds {
+        lines.push("The log has whole seconds, so the quotas by the second are uncertain.".into());
+    }
+    lines.extend([
+        String::new(),
+        "For the file. Each quota is a token bucket, and leaves no room for growth:".into(),
+    ]);
+    lines.push("[rule.suggested]".into());
+    lines.extend(settings);
+    for (at, ((_, words, _), quotas)) in SPREAD.iter().zip(&table).rev().take(3).enumerate() {
+        let start = if at == 0 { "" } else { "# " };
+        lines.push(format!(
+            "{start}quota = \"{}\" # refuses {}{words}",
+            quotas[1],
+            if at == 0 { "" } else { "at most " }
+        ));
+    }
+    let by_period = |quotas: &[String]| {
+        Map::from_iter(PERIODS.iter().zip(quotas).map(|(it, quota)| (it.0.into(), json!(quota))))
+    };
+    let quotas = Map::from_iter(
+        SPREAD.iter().zip(&table).map(|(it, quotas)| (it.0.into(), by_period(quotas).into())),
+    );
+    let more = json!({ "matched": clients.matched, "keys": clients.peaks.len(), "quotas": quotas, "whole_seconds": summary.has_whole_seconds });
+    Ok(Report { lines, json: summary.json(more) })
+}
+
+/// A row for each of the spread, with a quota for each period. There is a client at least.
+fn least_quotas<S>(clients: &IndexMap<Key, Peaks, S>) -> [[String; PERIODS.len()]; SPREAD.len()] {
+    let in_order = array::from_fn::<_, { PERIODS.len() }, _>(|period| {
+        let mut peaks = Vec::from_iter(clients.values().map(|it| it.least[period]));
+        peaks.sort_unstable();
+        peaks
+    });
+    SPREAD.map(|(.., one_in)| {
+        let highest_admitted = clients.len() - 1 - clients.len() / one_in;
+        array::from_fn(|period| {
+            format!("{}/{}", in_order[period][highest_admitted], PERIODS[period].0)
+        })
+    })
+}
