@@ -1,64 +1,8 @@
-// Drives the page of a fresh sale in headless Chromium, and saves screenshots.
-// Usage: node sale.js URL ADMIN_TOKEN FOLDER. The test `sale::page` starts the sale and runs this.
+// A tour of all three views, with screenshots.
 
 import assert from "node:assert/strict";
-import { existsSync } from "node:fs";
-import { delimiter, join } from "node:path";
-import { chromium } from "playwright-core";
 
-const [url, token, folder] = process.argv.slice(2);
-const WIDE = { width: 1280, height: 800 };
-const NARROW = { width: 375, height: 720 };
-
-function findChromium() {
-  const folders = (process.env.PATH ?? "").split(delimiter);
-  const names = ["chromium", "chromium-browser", "google-chrome"];
-  const onPath = names.flatMap((name) => folders.map((folder) => join(folder, name))).find(existsSync);
-  return process.env.CHROMIUM ?? onPath ?? assert.fail("put chromium on the PATH, or name it in CHROMIUM");
-}
-
-const browser = await chromium.launch({ executablePath: findChromium(), args: ["--disable-gpu", "--disable-quic"] });
-const page = await browser.newPage({ viewport: WIDE });
-page.setDefaultTimeout(60_000);
-
-/** @type {string[]} */
-const problems = [];
-/** @type {string[]} */
-const refusals = [];
-page.on("pageerror", (error) => problems.push(error.message));
-page.on("request", (request) => request.url().startsWith(url) || problems.push(`asked for ${request.url()}`));
-page.on("console", (message) => {
-  // Chromium itself notes every 4xx answer. Those are matched with the refusals provoked here.
-  const status = /^Failed to load resource: .* status of (4\d\d)/.exec(message.text())?.[1];
-  if (status) refusals.push(`${status} ${new URL(message.location().url).pathname}`);
-  else if (["error", "warning"].includes(message.type())) problems.push(message.text());
-});
-
-/** @param {string | RegExp} text */
-const see = (text) => page.getByText(text).first().waitFor();
-
-/** @param {string} name */
-const press = (name) => page.getByRole("button", { name }).press("Enter");
-
-/** @param {string} label */
-async function total(label) {
-  const text = await page.locator("#legend li", { hasText: label }).locator("b").innerText();
-  return Number(text.replaceAll(",", ""));
-}
-
-/** @param {string} name */
-async function photograph(name) {
-  await page.locator(":focus").blur();
-  for (const [suffix, size] of Object.entries({ "": WIDE, "-narrow": NARROW })) {
-    await page.setViewportSize(size);
-    await page.waitForResponse("**/stats");
-    await page.waitForResponse("**/stats");
-    const overflow = await page.evaluate(() => document.documentElement.scrollWidth - innerWidth);
-    assert.equal(overflow, 0, `${name}${suffix} scrolls sideways`);
-    await page.screenshot({ path: join(folder, `${name}${suffix}.png`), fullPage: true });
-  }
-  await page.setViewportSize(WIDE);
-}
+import { change, page, photograph, press, see, token, total, visit } from "./visit.js";
 
 const MARKUP = "<img src=x onerror=alert(1)><b>Zoë 王</b>";
 
@@ -95,44 +39,30 @@ async function rushUntilSoldOut() {
     const seconds = [...document.querySelectorAll("#chart .bar")].map((bar) => bar.getAttribute("x"));
     return new Set(seconds).size >= 8;
   });
-  await see("The rush is over.");
+  await see(/The rush is over. Its 1,500 buyers had these answers: 298 ordered, [\d,]+ sold out/);
   for (const label of ["Sold out", "Refused by product", "Refused by user"]) {
     assert.ok((await total(label)) > 1, label);
   }
 }
 
-/**
- * @param {string} label
- * @param {string} value
- */
-async function change(label, value) {
-  await page.locator("#setting").selectOption({ label });
-  await page.getByLabel("New value").fill(value);
-  await press("Apply");
-}
-
-/** @param {string} text */
-async function enterToken(text) {
-  await page.getByLabel("Admin token").fill(text);
-  await Promise.all([page.waitForResponse("**/admin/refused"), page.keyboard.press("Tab")]);
-}
-
 async function blockWhoIsRefusedMost() {
   await see("Enter the admin token above");
-  await enterToken("wrong");
+  await page.getByLabel("Admin token").fill("wrong");
+  await page.locator("#refused-note").getByText("That is not the admin token.").waitFor();
   await change("All stock", "400");
-  await see("Send the admin token");
+  await page.locator("#admin-note").getByText("That is not the admin token.").waitFor();
   assert.equal(await page.locator("#refused li").count(), 0);
 
-  await enterToken(token);
+  await page.getByLabel("Admin token").fill(token);
+  await see("The counts are approximate");
   await page.locator("#refused").getByRole("button", { name: MARKUP }).press("Enter");
   await page.keyboard.press("Enter");
   await see(`${MARKUP} is blocked for 60 s.`);
-  assert.equal(await page.locator("#blocks img").count(), 0);
+  assert.equal(await page.locator("#lists img").count(), 0);
   await press("Buy Headphones");
   await see("You are blocked for now.");
   await press("Unblock");
-  await see(`${MARKUP} is not blocked.`);
+  await see(`${MARKUP} has been unblocked.`);
 }
 
 async function restockAndTightenAQuota() {
@@ -158,6 +88,7 @@ async function compareTheAlgorithms() {
   assert.equal(await row("Sliding window").locator(".passed").count(), 11);
   assert.equal(await row("Sliding window").locator(".refused").count(), 10);
   assert.ok((await row("Leaky bucket").locator(".delayed").count()) > 10);
+  await see(/starts afresh at its edge, so it lets 19 through within 1 s, and the sliding window 10/);
   await photograph("algorithms");
 
   await page.getByLabel("Arrivals").selectOption("steady");
@@ -182,30 +113,33 @@ async function playAnOverload() {
   for (const plot of ["goodput", "limit"]) {
     assert.match((await page.locator(`#plot-${plot} .adaptive`).getAttribute("d")) ?? "", /^M[\d. ]+(L[\d. ]+){59}$/);
   }
+  const rows = await page.locator("#runs tr").evaluateAll((rows) =>
+    rows.map((row) => [...row.querySelectorAll("td")].map((cell) => Number(cell.textContent?.replace(/\D/g, "")))),
+  );
+  const crowds = new Set(rows.map(([served, refused, late]) => served + refused + late));
+  assert.equal(crowds.size, 1);
+  assert.ok(rows.every(([, , , mean, worst]) => mean >= 100 && worst >= mean));
+  await see(`Each run meets the same ${[...crowds][0].toLocaleString("en")} requests`);
   await photograph("overload");
 
   await page.getByLabel("Load, 0.5").fill("0.5");
+  assert.equal(await page.locator("#runs tr, .plots path").count(), 0);
   await page.getByRole("combobox", { name: "Scene" }).selectOption("flood");
-  await page.locator("#runs tr", { hasText: "No limit" }).locator("td").last().getByText("0", { exact: true }).waitFor();
+  await page.locator("#runs tr", { hasText: "No limit" }).locator("td").nth(2).getByText("0", { exact: true }).waitFor();
+  await see("The workers keep up");
 }
 
-try {
-  await page.goto(url);
-  await buyWithTheKeyboard();
-  await beRefusedWithACountdown();
-  await blockWhoIsRefusedMost();
-  await rushUntilSoldOut();
-  await restockAndTightenAQuota();
-  await photograph("sale");
-  await compareTheAlgorithms();
-  await playAnOverload();
-  assert.deepEqual(problems, []);
-  const provoked = [
-    ...["429 /seckill/2", "401 /admin/refused", "401 /admin/stock/1", "429 /seckill/1"],
-    ...["400 /admin/limits/ip", "429 /seckill/2", "400 /compare"],
-  ];
-  // The list may be asked for again before the first answer is there.
-  assert.deepEqual(refusals.filter((it, at) => !it.endsWith("/refused") || refusals.indexOf(it) === at), provoked);
-} finally {
-  await browser.close();
-}
+const refusals = await visit([
+  buyWithTheKeyboard,
+  beRefusedWithACountdown,
+  blockWhoIsRefusedMost,
+  rushUntilSoldOut,
+  restockAndTightenAQuota,
+  () => photograph("sale"),
+  compareTheAlgorithms,
+  playAnOverload,
+]);
+assert.deepEqual(refusals, [
+  ...["429 /seckill/2", "401 /admin/refused", "401 /admin/stock/1", "429 /seckill/1"],
+  ...["400 /admin/limits/ip", "429 /seckill/2", "400 /compare"],
+]);

@@ -14,6 +14,7 @@ use tower_weir::TrustedProxies;
 
 use crate::{
     answer::Answer,
+    buyer::user_of,
     sale::Sale,
     stock::{Order, product},
 };
@@ -52,7 +53,7 @@ async fn buy(State(sale): State<Arc<Sale>>, Wish { sku, user }: Wish) -> Result<
     })
 }
 
-/// Who wants what. A real shop would take the user from a session, not on trust from a header.
+/// Who wants what.
 struct Wish {
     sku: u64,
     user: HeaderValue,
@@ -64,10 +65,6 @@ impl<S: Send + Sync> FromRequestParts<S> for Wish {
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Answer> {
         let path = Path::<String>::from_request_parts(parts, state).await;
         let sku = product(path.as_ref().map_or("", |sku| sku)).map_err(Answer::no_such_product)?;
-        let mut users = ["user-id", "user_id"].iter().filter_map(|name| parts.headers.get(*name));
-        let user = users.find(|user| !user.is_empty()).ok_or_else(|| {
-            Answer::new(StatusCode::UNAUTHORIZED, "no_user", "Say who you are in a User-Id header.")
-        })?;
-        Ok(Self { sku, user: user.clone() })
+        Ok(Self { sku, user: user_of(&parts.headers)? })
     }
 }

@@ -10,6 +10,7 @@ use clap::{
 use http::Uri;
 use tower_weir::{OnFailure, Quota};
 
+use crate::number::whole_number;
 use crate::stock::{MAX_STOCK, product};
 
 /// A flash sale: little stock, a crowd, and no overselling
@@ -43,9 +44,13 @@ pub struct SaleFlags {
     #[arg(long, value_name = "URL")]
     pub redis: Option<String>,
 
+    /// A single server for stock and orders, where --redis is a cluster or Sentinel
+    #[arg(long, value_name = "URL", requires = "redis")]
+    pub stock_redis: Option<String>,
+
     /// Stock of each product; a node that joins a sale does not restock it
     #[arg(long, value_name = "N", default_value = "100")]
-    #[arg(value_parser = value_parser!(u64).range(..=MAX_STOCK))]
+    #[arg(value_parser = |text: &str| whole_number(text, MAX_STOCK))]
     pub stock: u64,
 
     /// For each client address, on this node

@@ -10,9 +10,11 @@
 mod admin;
 mod answer;
 mod buy;
+mod buyer;
 mod compare;
 mod flags;
 mod limits;
+mod number;
 mod overload;
 mod page;
 mod rush;

@@ -5,7 +5,7 @@ use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-const FILES: [(&str, &str, &str); 11] = [
+const FILES: [(&str, &str, &str); 13] = [
     ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
     ("/page/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
     ("/page/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
@@ -14,6 +14,8 @@ const FILES: [(&str, &str, &str); 11] = [
     ("/page/chart.js", SCRIPT, include_str!("page/chart.js")),
     ("/page/controls.js", SCRIPT, include_str!("page/controls.js")),
     ("/page/blocks.js", SCRIPT, include_str!("page/blocks.js")),
+    ("/page/special.js", SCRIPT, include_str!("page/special.js")),
+    ("/page/admin.js", SCRIPT, include_str!("page/admin.js")),
     ("/page/compare.js", SCRIPT, include_str!("page/compare.js")),
     ("/page/overload.js", SCRIPT, include_str!("page/overload.js")),
     ("/page/common.js", SCRIPT, include_str!("page/common.js")),

@@ -42,7 +42,8 @@ impl Sale {
     #[cfg(feature = "redis")]
     async fn share(self, url: &str, flags: &SaleFlags) -> Result<Self, BoxError> {
         let backend = tower_weir::redis::RedisBackend::new(url)?;
-        let stock = Stock::in_redis(url, flags.stock).await?;
+        let stock =
+            Stock::in_redis(flags.stock_redis.as_deref().unwrap_or(url), flags.stock).await?;
         Ok(Self { limits: Limits::shared(flags, &backend), stock, backend: Some(backend), ..self })
     }
 

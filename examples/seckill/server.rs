@@ -11,7 +11,7 @@ use tower_weir::{DrainLayer, TrustedProxies};
 use crate::{
     admin,
     answer::Answer,
-    buy, compare,
+    buy, buyer, compare,
     flags::SaleFlags,
     overload, page, rush,
     sale::Sale,
@@ -34,12 +34,13 @@ pub async fn run(flags: SaleFlags) -> Result<(), BoxError> {
     let stats = Stats::start(sale.clone(), admin.is_some())?;
     let stop = Stop::on_signal()?;
 
-    let shop = buy::routes(sale.clone(), proxies, flags.checkout_wait())
+    let shop = buy::routes(sale.clone(), proxies.clone(), flags.checkout_wait())
         .route_layer(from_fn_with_state(stop.clone(), stop::cut_short))
         .route_layer(from_fn_with_state(stats.clone(), stats::count));
     let app = Router::new()
         .merge(rush::from_page::routes(shop.clone()))
         .merge(shop)
+        .merge(buyer::routes(sale.clone(), proxies))
         .merge(admin.unwrap_or_default().with_state(sale.clone()))
         .merge(stats::routes(stats))
         .merge(compare::routes())

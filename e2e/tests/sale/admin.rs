@@ -4,8 +4,10 @@ use serde_json::json;
 
 use crate::{client::TOKEN, node::Node};
 
-const ROUTES: [&str; 7] = [
+const ROUTES: [&str; 9] = [
     "GET /admin/refused",
+    "GET /admin/special",
+    "DELETE /admin/quotas/sku/1",
     "PUT /admin/blocks/user/alice",
     "DELETE /admin/blocks/user/alice",
     "PUT /admin/limits/sku",
@@ -110,6 +112,9 @@ async fn a_mistake_is_named_and_changes_nothing() {
         ("PUT /admin/blocks/sku/1", "60", 404, "an ip or a user"),
         ("PUT /admin/stock/1", "-1", 400, "-1"),
         ("PUT /admin/stock/1", "1000000001", 400, "1000000000"),
+        ("PUT /admin/stock/1", "1,5", 400, "1,5"),
+        ("PUT /admin/stock/1", "1.000", 400, "1.000"),
+        ("PUT /admin/blocks/user/%20", "60", 400, "empty"),
         ("PUT /admin/stock/4", "1", 404, "1, 2 and 3"),
     ] {
         let reply = sale.admin(route, body).await;
@@ -122,7 +127,7 @@ async fn a_mistake_is_named_and_changes_nothing() {
 #[tokio::test]
 async fn a_user_or_an_address_is_blocked_and_unblocked() {
     let sale = Node::with_admin("--user-limit 9/s");
-    for (path, sku, bystander) in [("user/a%2Fb", 1, 201), ("ip/127.0.0.1", 2, 429)] {
+    for (path, sku, bystander) in [("user/a%2Fb%20", 1, 201), ("ip/127.0.0.1", 2, 429)] {
         assert_eq!(sale.admin(&format!("PUT /admin/blocks/{path}"), "3600\n").await.status, 204);
         let reply = sale.buy(sku, "a/b").await;
         assert_eq!(reply.outcome(), (429, "blocked"));

@@ -25,3 +25,4 @@ mod page;
 mod rush;
 mod stopping;
 mod two_nodes;
+mod weir;

@@ -11,18 +11,19 @@ use tokio::sync::{Mutex, MutexGuard};
 
 use crate::{
     client::{Client, TOKEN},
-    program::{Ended, PLAIN, Process, WITH_REDIS},
+    program::{Ended, PLAIN, Process, WEIR, WITH_REDIS},
     redis_server::RedisServer,
 };
 
 /// Rate limits that no test reaches.
 pub const OPEN_DOORS: &str = "--ip-limit 1000000/s --user-limit 1000/s --sku-limit 1000000/s";
 
-/// Crowds take turns, and start after both builds, so that a test measures its own load only.
+/// Crowds take turns, and start after all builds, so that a test measures its own load only.
 pub async fn crowd_turn() -> MutexGuard<'static, ()> {
     static TURN: Mutex<()> = Mutex::const_new(());
     LazyLock::force(&PLAIN);
     LazyLock::force(&WITH_REDIS);
+    LazyLock::force(&WEIR);
     TURN.lock().await
 }
 

@@ -8,23 +8,40 @@ use crate::{
     client::{Reply, TOKEN},
     node::{Node, crowd_turn},
     program::scratch,
+    redis_server::RedisServer,
 };
 
 const BROWSER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/browser");
 
-#[tokio::test]
-async fn a_visitor_buys_is_refused_starts_a_rush_compares_the_algorithms_and_plays_an_overload() {
-    let _turn = crowd_turn().await;
+/// A minute between turns, so that a slow browser still sees the countdown.
+const FLAGS: &str = "--user-limit 1/min";
+
+fn visit(script: &str, sale: &Node) {
     assert!(Command::new(format!("{BROWSER}/install")).status().unwrap().success());
     let screenshots = scratch().join("screenshots");
     fs::create_dir_all(&screenshots).unwrap();
-
-    // A minute between turns, so that a slow browser still sees the countdown.
-    let sale = Node::with_admin("--user-limit 1/min");
     let mut node = Command::new("node");
-    let visit = node.arg(format!("{BROWSER}/sale.js")).args([&sale.url, TOKEN]).arg(screenshots);
-    let visit = visit.output().unwrap();
+    node.arg(format!("{BROWSER}/{script}")).args([&sale.url, TOKEN]).arg(screenshots);
+    let visit = node.arg(sale.process.0.id().to_string()).output().unwrap();
     assert!(visit.status.success(), "{}", String::from_utf8_lossy(&visit.stderr));
+}
+
+#[tokio::test]
+async fn a_visitor_buys_is_refused_starts_a_rush_compares_the_algorithms_and_plays_an_overload() {
+    let _turn = crowd_turn().await;
+    visit("sale.js", &Node::with_admin(FLAGS));
+}
+
+#[tokio::test]
+async fn messages_last_as_long_as_they_are_true() {
+    let _turn = crowd_turn().await;
+    visit("messages.js", &Node::with_admin(FLAGS));
+}
+
+#[tokio::test]
+async fn messages_last_as_long_as_they_are_true_on_redis() {
+    let (_turn, redis) = (crowd_turn().await, RedisServer::start());
+    visit("messages.js", &Node::on_redis(&redis.url(), FLAGS));
 }
 
 async fn start_rush(sale: &Node, buyers: i64) -> Reply {

@@ -1,4 +1,4 @@
-//! Builds the example and runs it.
+//! Builds the example and the command, and runs them.
 
 use std::{
     fs::{self, File},
@@ -13,27 +13,30 @@ use serde_json::Value;
 use crate::redis_server::wait_until;
 
 /// What `cargo run --example seckill` gives.
-pub static PLAIN: LazyLock<PathBuf> = LazyLock::new(|| build(""));
-pub static WITH_REDIS: LazyLock<PathBuf> = LazyLock::new(|| build("redis"));
+pub static PLAIN: LazyLock<PathBuf> = LazyLock::new(|| build("seckill", "--example seckill"));
+pub static WITH_REDIS: LazyLock<PathBuf> =
+    LazyLock::new(|| build("seckillredis", "--example seckill --features redis"));
+pub static WEIR: LazyLock<PathBuf> =
+    LazyLock::new(|| build("weir", "--package weir-cli --no-default-features"));
 
 pub fn scratch() -> &'static Path {
     Path::new(env!("CARGO_TARGET_TMPDIR"))
 }
 
-/// Cargo puts both builds in one place, so each is linked elsewhere before the other can start.
-fn build(features: &str) -> PathBuf {
+/// Cargo puts both builds of the sale in one place, so each is linked elsewhere before the other can start.
+fn build(name: &str, arguments: &str) -> PathBuf {
     let lock = File::create(scratch().join("seckill.lock")).unwrap();
     lock.lock().unwrap();
     let built = Command::new(env!("CARGO"))
-        .args(["build", "--example", "seckill", "--message-format=json-render-diagnostics"])
-        .args(["--features", features])
+        .args(["build", "--message-format=json-render-diagnostics"])
+        .args(arguments.split(' '))
         .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."))
         .output()
         .unwrap();
     assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
     let messages = serde_json::Deserializer::from_slice(&built.stdout).into_iter::<Value>();
     let executable = messages.filter_map(|it| Some(it.ok()?["executable"].as_str()?.to_owned()));
-    let (new, kept) = (scratch().join("seckill.new"), scratch().join(format!("seckill{features}")));
+    let (new, kept) = (scratch().join("seckill.new"), scratch().join(name));
     let _ = fs::remove_file(&new);
     fs::hard_link(executable.last().unwrap(), &new).unwrap();
     fs::rename(new, &kept).unwrap();

@@ -9,7 +9,7 @@ use axum::{
     extract::{DefaultBodyLimit, FromRequest, Path, Request, State},
     middleware::{Next, from_fn_with_state},
     response::{IntoResponse, NoContent, Response},
-    routing::{get, put},
+    routing::{delete, get, put},
 };
 use http::{
     StatusCode,
@@ -20,6 +20,7 @@ use tower_weir::{ErrorKind, Key, Quota, RateLimiter};
 
 use crate::{
     answer::Answer,
+    number::whole_number,
     sale::Sale,
     stock::{MAX_STOCK, product},
 };
@@ -33,6 +34,8 @@ pub fn routes(token: &str) -> Result<Router<Arc<Sale>>, &'static str> {
     Ok(Router::new()
         .route("/admin/limits/{name}", put(set_limit))
         .route("/admin/limits/{name}/{key}", put(set_quota_for_key).delete(reset_key))
+        .route("/admin/quotas/{name}/{key}", delete(clear_quota_for_key))
+        .route("/admin/special", get(blocks::special_keys))
         .route("/admin/refused", get(blocks::most_refused))
         .route("/admin/blocks/{name}/{key}", put(blocks::block).delete(blocks::unblock))
         .route("/admin/stock/{sku}", put(restock))
@@ -75,6 +78,15 @@ async fn set_quota_for_key(
     Ok(NoContent)
 }
 
+async fn clear_quota_for_key(
+    State(sale): State<Arc<Sale>>,
+    Path((name, key)): Path<(String, String)>,
+) -> Result<NoContent, Answer> {
+    let limiter = rate_limiter(&sale, &name)?;
+    limiter.clear_quota_for(key_of(limiter, &key)?).await?;
+    Ok(NoContent)
+}
+
 async fn reset_key(
     State(sale): State<Arc<Sale>>,
     Path((name, key)): Path<(String, String)>,
@@ -108,6 +120,8 @@ fn rate_limiter<'a>(sale: &'a Sale, name: &str) -> Result<&'a RateLimiter, Answe
 
 /// The key as the layers make it. An address is never the same key as the text that spells it.
 fn key_of(limiter: &RateLimiter, text: &str) -> Result<Key, Answer> {
+    // As HTTP trims a buyer's header.
+    let text = text.trim_matches([' ', '\t']);
     match limiter.name() {
         // The list of the most refused shows an IPv6 client as its network.
         "ip" => text
@@ -119,6 +133,7 @@ fn key_of(limiter: &RateLimiter, text: &str) -> Result<Key, Answer> {
                 Answer::bad_request(format!("invalid address {text:?}; use one such as 192.0.2.1"))
             }),
         "sku" => product(text).map(Key::from).map_err(Answer::no_such_product),
+        _ if text.is_empty() => Err(Answer::bad_request("the name is empty")),
         _ => Ok(text.into()),
     }
 }
@@ -128,9 +143,7 @@ struct Text(String);
 
 impl Text {
     fn number(&self) -> Result<u64, Answer> {
-        self.0.parse().ok().filter(|number| *number <= MAX_STOCK).ok_or_else(|| {
-            Answer::bad_request(format!("invalid number {:?}; use 0 to {MAX_STOCK}", self.0))
-        })
+        whole_number(&self.0, MAX_STOCK).map_err(Answer::bad_request)
     }
 }
 

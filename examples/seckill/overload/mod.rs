@@ -63,6 +63,7 @@ struct Run {
     served: f64,
     refused: f64,
     late: f64,
+    mean_latency: Option<f64>,
 }
 
 pub fn routes() -> Router {
@@ -97,14 +98,17 @@ impl Kind {
         let (usual, asked) = (0.7 * WORKERS / SERVICE, load * WORKERS / SERVICE);
         let scene = Scene::new(SECONDS, WORKERS, SERVICE, always(asked));
         let for_a_while = |workers| always(WORKERS).then(20.0, workers).then(45.0, WORKERS);
-        match self {
+        let mut scene = match self {
             Self::Flood => {
                 let arrivals = always(usual).then(15.0, asked).then(45.0, usual);
                 Scene::new(SECONDS, WORKERS, SERVICE, arrivals)
             }
             Self::Shrink => Scene { workers: for_a_while(WORKERS / 4.0), ..scene },
             Self::Grow => Scene { workers: for_a_while(WORKERS * 3.0), ..scene },
-        }
+        };
+        // So that every run meets the same crowd.
+        scene.crowds[0].seed = Some(1);
+        scene
     }
 }
 
@@ -137,6 +141,8 @@ fn run(name: String, Outcome { tallies, limits }: Outcome) -> Run {
         latency: seconds()
             .map(|it| (it.served > 0.0).then(|| 1e3 * it.latency / it.served))
             .collect(),
+        mean_latency: (served > 0.0)
+            .then(|| 1e3 * seconds().map(|it| it.latency).sum::<f64>() / served),
         limit: limits,
         served,
         refused,

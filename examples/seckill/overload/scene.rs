@@ -36,6 +36,8 @@ pub struct Crowd {
     pub route: Route,
     /// In place of the scene's.
     pub patience: Option<f64>,
+    /// With one of its own, it comes at the same times whatever answers it gets.
+    pub seed: Option<u64>,
 }
 
 #[derive(Clone, Copy)]
@@ -50,7 +52,7 @@ pub enum Route {
 
 pub fn crowd(arrivals: Steps) -> Crowd {
     let (regulars, route) = (Steps::default(), Route::Job(1.0));
-    Crowd { arrivals, clump: None, regulars, header: None, route, patience: None }
+    Crowd { arrivals, clump: None, regulars, header: None, route, patience: None, seed: None }
 }
 
 /// Workers take jobs in order, and finish a job even if its client has gone.

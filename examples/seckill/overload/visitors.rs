@@ -17,13 +17,15 @@ pub struct Visitors<'a> {
     /// The regulars who are asking or pausing.
     regulars: usize,
     pauses_end: VecDeque<f64>,
+    own_rng: Option<Rng>,
 }
 
 impl<'a> Visitors<'a> {
     pub fn new(scene: &'a Scene, crowd: &'a Crowd, rng: &mut Rng) -> Self {
         let (deadlines, pauses_end) = Default::default();
+        let own_rng = crowd.seed.map(Rng::with_seed);
         let mut visitors =
-            Self { scene, crowd, next_arrival: 0.0, deadlines, regulars: 0, pauses_end };
+            Self { scene, crowd, next_arrival: 0.0, deadlines, regulars: 0, pauses_end, own_rng };
         visitors.arrive(rng);
         visitors
     }
@@ -39,6 +41,7 @@ impl<'a> Visitors<'a> {
             (self.scene, self.crowd);
         let (highest, clump) =
             (arrivals.highest(), clump.map_or(1.0, |clump| (clump * size).ceil()));
+        let rng = self.own_rng.as_mut().unwrap_or(rng);
         while self.next_arrival < *seconds as f64 + patience {
             self.next_arrival -= (1.0 - rng.f64()).ln() * clump / (highest * size);
             if rng.f64() * highest < arrivals.at(self.next_arrival) {

@@ -10,6 +10,7 @@ const OUTCOMES = [
   { code: "sku_limit", label: "Refused by product", colour: "#e09a26", texture: "M-1 7l8-8M-1 1l2-2M5 7l2-2" },
   { code: "user_limit", label: "Refused by user", colour: "#2a7fc1", texture: "M2 3h2M3 2v2" },
   { code: "ip_limit", label: "Refused by address", colour: "#8a5bc0", texture: "M3 0v6" },
+  { code: "blocked", label: "Blocked", colour: "#33404a", texture: "M0 3h6M3 0v6" },
   { code: "other", label: "Other answers", colour: "#7a5a40", texture: "M-1-1l8 8M5-1l2 2M-1 5l2 2" },
 ];
 const MARGIN = { left: 44, top: 8, bottom: 22 };
@@ -41,6 +42,12 @@ function byOutcome(counts) {
   const named = OUTCOMES.slice(0, -1).map(({ code }) => counts[code] ?? 0);
   return [...named, sum(Object.values(counts)) - sum(named)];
 }
+
+/** @param {import("./common.js").Counts} counts */
+export const inWords = (counts) =>
+  byOutcome(counts)
+    .flatMap((count, index) => (count > 0 ? [`${grouped(count)} ${OUTCOMES[index].label.toLowerCase()}`] : []))
+    .join(", ");
 
 /** @param {import("./common.js").Stats} stats */
 export function drawChart({ answers, history }) {

@@ -15,6 +15,8 @@
 
 const DEADLINE_MS = 60_000;
 
+export const NO_ANSWER = "The sale does not answer.";
+
 /**
  * @template {Element} T
  * @param {string} selector
@@ -80,10 +82,25 @@ export function gridStep(highest) {
 export const asHeader = (text) =>
   Array.from(new TextEncoder().encode(text), (byte) => String.fromCharCode(byte)).join("");
 
-/** The part of a request that carries the admin token. */
-export const asAdmin = () => ({
-  headers: { Authorization: `Bearer ${asHeader(find("#token", HTMLInputElement).value)}` },
-});
+/**
+ * A name as the sale reads it from a header.
+ * @param {HTMLInputElement} input
+ */
+export const nameIn = (input) => input.value.replace(/^[ \t]+|[ \t]+$/g, "");
+
+/**
+ * Makes `list` have a row for each of the `items`. The rows stay, so that the keyboard's focus does.
+ * @template T
+ * @param {HTMLElement} list
+ * @param {T[]} items
+ * @param {() => HTMLElement} newRow
+ * @param {(row: Element, item: T) => void} fill
+ */
+export function showRows(list, items, newRow, fill) {
+  while (list.children.length > items.length) list.lastElementChild?.remove();
+  while (list.children.length < items.length) list.append(newRow());
+  items.forEach((item, index) => fill(list.children[index], item));
+}
 
 /**
  * Asks the sale. It never throws: a failure has a `message`, as the sale's own answers do.
@@ -97,6 +114,6 @@ export async function ask(path, request = {}) {
     const body = response.status === 204 ? {} : await response.json();
     return { ok: response.ok, status: response.status, retryAfter: Number(response.headers.get("retry-after")), body };
   } catch {
-    return { ok: false, status: 0, retryAfter: 0, body: { message: "The sale does not answer." } };
+    return { ok: false, status: 0, retryAfter: 0, body: { code: "no_answer", message: NO_ANSWER } };
   }
 }

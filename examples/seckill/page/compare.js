@@ -14,6 +14,7 @@ const INSET = 6;
 
 const form = find("#question", HTMLFormElement);
 const timeline = find("#timeline", HTMLElement);
+const lesson = find("#compare-lesson", HTMLElement);
 
 /** @type {Comparison | undefined} */
 let shown;
@@ -96,8 +97,23 @@ function draw() {
   }
 }
 
+/**
+ * @param {string} arrivals
+ * @param {Comparison} comparison
+ */
+function whatToSee(arrivals, { period, rows }) {
+  /** @param {string} name */
+  const peak = (name) => rows.find((row) => row.name === name)?.peak;
+  const sliding = `the sliding window ${peak("Sliding window")}`;
+  if (arrivals !== "edge") return `Within any ${span(period)}, the token bucket lets up to ${peak("Token bucket")} through, and ${sliding}.`;
+  return `A fixed window starts afresh at its edge, so it lets ${peak("Fixed window")} through within ${span(period)}, and ${sliding}.`;
+}
+
 export async function compare() {
   const question = ++questions;
+  shown = undefined;
+  timeline.replaceChildren();
+  say(lesson, "");
   const query = new URLSearchParams({
     arrivals: find("#arrivals", HTMLSelectElement).value,
     quota: find("#quota", HTMLInputElement).value,
@@ -107,8 +123,9 @@ export async function compare() {
   // Answers can come out of order.
   if (question !== questions) return;
   say(find("#compare-note", HTMLElement), ok ? "" : body.message, ok ? "plain" : "bad");
-  shown = ok ? body : undefined;
-  timeline.replaceChildren();
+  if (!ok) return;
+  shown = body;
+  say(lesson, whatToSee(query.get("arrivals") ?? "", body));
   draw();
 }
 

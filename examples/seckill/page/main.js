@@ -1,14 +1,16 @@
 // Switches between the views, and keeps the sale's figures fresh.
 
-import { showMostRefused } from "./blocks.js";
+import { showAdminLists } from "./blocks.js";
 import { drawChart } from "./chart.js";
-import { ask, find, grouped, say } from "./common.js";
+import { NO_ANSWER, ask, find, grouped, say } from "./common.js";
 import { compare } from "./compare.js";
 import { showControls } from "./controls.js";
 import { play } from "./overload.js";
-import { showStock } from "./shop.js";
+import { showStanding, showStock } from "./shop.js";
 
 const REFRESH_MS = 300;
+/** The figures may have to wait a second for a Redis that has just failed. */
+const SILENCE_MS = 3_000;
 const VIEWS = ["sale", "algorithms", "overload"];
 const health = find("#health", HTMLElement);
 
@@ -34,15 +36,23 @@ function showLimits({ limits, checkout, redis }) {
   else say(health, `Redis is ${redis}`, redis === "up" ? "good" : "bad");
 }
 
+function showSilence() {
+  say(health, NO_ANSWER, "bad");
+  document.body.classList.add("stale");
+}
+
 async function refresh() {
-  const { ok, body } = await ask("stats");
+  const [asked, alarm] = [performance.now(), setTimeout(showSilence, SILENCE_MS)];
+  const [{ ok, body }] = await Promise.all([ask("stats"), showStanding()]);
+  clearTimeout(alarm);
   setTimeout(refresh, REFRESH_MS);
-  if (!ok) return say(health, body.message, "bad");
-  showStock(body.skus);
+  if (!ok) return showSilence();
+  document.body.classList.remove("stale");
+  showStock(body.skus, asked);
   showLimits(body);
-  showControls(body);
+  showControls(body, asked);
   drawChart(body);
-  showMostRefused(body);
+  showAdminLists(body);
 }
 
 addEventListener("hashchange", showView);

@@ -12,6 +12,7 @@ import { ask, find, gridStep, grouped, html, say, svg } from "./common.js";
  * @property {number} served
  * @property {number} refused
  * @property {number} late
+ * @property {number | null} mean_latency
  * @typedef {{capacity: Series, workers: Series, runs: Run[]}} Played
  */
 
@@ -21,6 +22,7 @@ const MARGIN = { left: 44, top: 8, bottom: 22 };
 
 const form = find("#play", HTMLFormElement);
 const note = find("#play-note", HTMLElement);
+const lesson = find("#play-lesson", HTMLElement);
 
 /** @type {Played | undefined} */
 let shown;
@@ -64,17 +66,52 @@ function plot(name, reference, lines) {
   chart.append(...lines.map((series, index) => svg("path", { class: `line ${STYLES[index]}`, d: path(series) })));
 }
 
+/** @param {number | null} latency */
+const millis = (latency) => (latency ? `${grouped(Math.round(latency))} ms` : "none");
+
+/** @param {Series} latency */
+const slowest = (latency) => Math.max(...latency.map(Number));
+
+/**
+ * It has its column's name, for a screen that is too narrow for columns.
+ * @param {string} text
+ * @param {number} column
+ */
+function cell(text, column) {
+  const element = html("td", text);
+  element.dataset.label = document.querySelectorAll("#overload-view thead th")[column].textContent ?? "";
+  return element;
+}
+
 function draw() {
   if (!shown || form.clientWidth === 0) return;
   const { capacity, workers, runs } = shown;
   plot("goodput", capacity, runs.map((run) => run.goodput));
   plot("latency", [], runs.map((run) => run.latency));
   plot("limit", workers, runs.map((run) => run.limit));
-  const rows = runs.map(({ name, served, refused, late }, index) => {
+  const rows = runs.map(({ name, served, refused, late, mean_latency, latency }, index) => {
+    const cells = [...[served, refused, late].map(grouped), millis(mean_latency), millis(slowest(latency))];
     const sample = svg("svg", { width: 34, height: 10 }, svg("path", { class: `line ${STYLES[index]}`, d: "M0 5h34" }));
-    return html("tr", html("th", sample, name), ...[served, refused, late].map((count) => html("td", grouped(count))));
+    return html("tr", html("th", sample, name), ...cells.map(cell));
   });
   find("#runs", HTMLElement).replaceChildren(...rows);
+  say(lesson, whatToSee(runs));
+}
+
+/** @param {Run[]} runs */
+function whatToSee([unlimited, fixed, adaptive]) {
+  const crowd = `Each run meets the same ${grouped(unlimited.served + unlimited.late)} requests.`;
+  if (unlimited.late < unlimited.served / 100) return `${crowd} The workers keep up, so a good limit refuses next to nobody.`;
+  const more = Math.round(100 * (adaptive.served / fixed.served - 1));
+  const served = more === 0 ? "as many as" : `${Math.abs(more)}% ${more > 0 ? "more" : "fewer"} than`;
+  return `${crowd} With no limit the queue grows until ${grouped(unlimited.late)} answers come too late.
+    The adaptive limit, which is given no number, serves ${served} the fixed one,
+    with a mean latency of ${millis(adaptive.mean_latency)} against ${millis(fixed.mean_latency)}.`;
+}
+
+function clear() {
+  shown = undefined;
+  for (const element of [lesson, ...document.querySelectorAll("#runs, .plots svg")]) element.replaceChildren();
 }
 
 export async function play() {
@@ -84,6 +121,7 @@ export async function play() {
     load: find("#load", HTMLInputElement).value,
   });
   say(note, "Playing…");
+  clear();
   const { ok, body } = await ask(`overload?${query}`);
   // Answers can come out of order.
   if (question !== questions) return;
@@ -93,6 +131,11 @@ export async function play() {
 }
 
 find("#scene", HTMLElement).addEventListener("change", () => form.requestSubmit());
+form.addEventListener("input", () => {
+  questions += 1;
+  say(note, "");
+  clear();
+});
 form.addEventListener("submit", (event) => {
   event.preventDefault();
   play();

@@ -4,7 +4,7 @@
 //! here. Its buyers call the sale's routes directly and can reach nothing else. They all come from
 //! the caller's address, so a rush gets nobody round the limit on that.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
 use axum::{
     Json, Router,
@@ -13,15 +13,19 @@ use axum::{
     routing::post,
 };
 use http::{HeaderMap, Request, StatusCode};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use tokio::{
+    sync::watch,
     task::JoinSet,
     time::{Instant, sleep_until},
 };
 use tower::ServiceExt;
 use tower_weir::{ConcurrencyLimiter, Key};
 
-use crate::{answer::Answer, stock::PRODUCTS};
+use crate::{
+    answer::{Answer, Code},
+    stock::PRODUCTS,
+};
 
 const MAX_BUYERS: u32 = 10_000;
 const LENGTH: Duration = Duration::from_secs(10);
@@ -34,12 +38,33 @@ struct Size {
     buyers: u32,
 }
 
+#[derive(Clone)]
+struct Rushes {
+    shop: Router,
+    under_way: ConcurrencyLimiter,
+    latest: watch::Sender<Option<Summary>>,
+}
+
+/// Of a rush that has ended.
+#[derive(Clone, Serialize)]
+struct Summary {
+    buyers: u32,
+    /// How many had each code.
+    answers: BTreeMap<&'static str, u64>,
+}
+
 pub fn routes(shop: Router) -> Router {
-    Router::new().route("/rush", post(start)).with_state((shop, ConcurrencyLimiter::new("rush", 1)))
+    let latest = watch::Sender::new(None);
+    let rushes = Rushes { shop, under_way: ConcurrencyLimiter::new("rush", 1), latest };
+    Router::new().route("/rush", post(start).get(summary)).with_state(rushes)
+}
+
+async fn summary(State(rushes): State<Rushes>) -> Json<Option<Summary>> {
+    Json(rushes.latest.borrow().clone())
 }
 
 async fn start(
-    State((shop, rushes)): State<(Router, ConcurrencyLimiter)>,
+    State(Rushes { shop, under_way, latest }): State<Rushes>,
     caller: ConnectInfo<SocketAddr>,
     headers: HeaderMap,
     size: Result<Json<Size>, JsonRejection>,
@@ -48,7 +73,7 @@ async fn start(
     let buyers = buyers.ok_or_else(|| {
         Answer::bad_request(format!("send JSON with a number of \"buyers\" from 1 to {MAX_BUYERS}"))
     })?;
-    let only_rush = rushes.try_acquire(Key::SHARED).await.map_err(|_| {
+    let only_rush = under_way.try_acquire(Key::SHARED).await.map_err(|_| {
         Answer::new(StatusCode::CONFLICT, "rush_under_way", "A rush is under way already.")
     })?;
 
@@ -61,19 +86,20 @@ async fn start(
         let request = request.body(Body::empty()).expect("every part of it is valid");
         let answer = shop.clone().oneshot(request);
         // Dropped at once, since a response holds its checkout slot.
-        async { drop(answer.await) }
+        async { answer.await.ok()?.extensions().get::<Code>().copied() }
     };
     tokio::spawn(async move {
-        send_crowd(buyers, click).await;
+        let answers = send_crowd(buyers, click).await;
+        latest.send_replace(Some(Summary { buyers, answers }));
         drop(only_rush);
     });
     let message = format!("{buyers} buyers arrive over {} seconds.", LENGTH.as_secs());
     Ok(Answer::new(StatusCode::ACCEPTED, "rush_started", message))
 }
 
-async fn send_crowd<F>(buyers: u32, click: impl Fn(u64, &str) -> F)
+async fn send_crowd<F>(buyers: u32, click: impl Fn(u64, &str) -> F) -> BTreeMap<&'static str, u64>
 where
-    F: Future<Output = ()> + Send + 'static,
+    F: Future<Output = Option<Code>> + Send + 'static,
 {
     let (started, mut clicks) = (Instant::now(), JoinSet::new());
     for (number, buyer) in super::new_buyers(buyers).enumerate() {
@@ -84,5 +110,9 @@ where
             clicks.spawn(click(PRODUCTS[number % PRODUCTS.len()], &buyer));
         }
     }
-    clicks.join_all().await;
+    let mut answers = BTreeMap::new();
+    for Code(code) in clicks.join_all().await.into_iter().flatten() {
+        *answers.entry(code).or_default() += 1;
+    }
+    answers
 }

@@ -39,6 +39,15 @@ impl MemoryStock {
         }
     }
 
+    pub fn orders_of(&self, user: &[u8]) -> Vec<u64> {
+        let (buyer, shelves) = (self.hasher.hash_one(user), self.shelves());
+        shelves
+            .iter()
+            .filter(|(_, shelf)| shelf.buyers.contains(&buyer))
+            .map(|(sku, _)| *sku)
+            .collect()
+    }
+
     pub fn restock(&self, sku: u64, left: u64) {
         self.shelves().entry(sku).or_default().left = left;
     }

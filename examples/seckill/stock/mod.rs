@@ -70,6 +70,15 @@ impl Stock {
         }
     }
 
+    /// The products that the `user` has ordered.
+    pub async fn orders_of(&self, user: &[u8]) -> Result<Vec<u64>, Unavailable> {
+        match self {
+            Self::Memory(stock) => Ok(stock.orders_of(user)),
+            #[cfg(feature = "redis")]
+            Self::Redis(stock) => stock.orders_of(user).await,
+        }
+    }
+
     /// Sets how many are left. Orders stay.
     pub async fn restock(&self, sku: u64, left: u64) -> Result<(), Unavailable> {
         match self {

@@ -21,6 +21,7 @@ pub struct RedisStock {
     /// `None` while Redis is down.
     connection: watch::Receiver<Option<MultiplexedConnection>>,
     order: Script,
+    has_ordered: Script,
     opening_stock: u64,
 }
 
@@ -29,14 +30,16 @@ impl RedisStock {
     pub async fn open(url: &str, opening_stock: u64) -> Result<Self, BoxError> {
         // The URL may hold a password, so the error does not repeat it.
         let info = url.into_connection_info().map_err(|_| {
-            "the sale keeps its stock on a single server, not on Sentinel or Cluster; use a URL \
-             such as redis://127.0.0.1:6379"
+            "the sale keeps its stock on a single server, not on Sentinel or Cluster; give one \
+             with --stock-redis, such as redis://127.0.0.1:6379"
         })?;
         let client = Client::open(info.set_tcp_settings(TcpSettings::default().set_nodelay(true)))?;
         let (publish, mut connection) = watch::channel(None);
         tokio::spawn(stay_connected(client, opening_stock, publish));
         connection.changed().await?;
-        Ok(Self { connection, order: Script::new(include_str!("order.lua")), opening_stock })
+        let [order, has_ordered] =
+            [include_str!("order.lua"), include_str!("has_ordered.lua")].map(Script::new);
+        Ok(Self { connection, order, has_ordered, opening_stock })
     }
 
     pub async fn order(&self, sku: u64, user: &[u8]) -> Result<Order, Unavailable> {
@@ -54,6 +57,12 @@ impl RedisStock {
             "repeated" => Order::Repeated,
             _ => Order::SoldOut,
         })
+    }
+
+    pub async fn orders_of(&self, user: &[u8]) -> Result<Vec<u64>, Unavailable> {
+        let mut call = self.has_ordered.key(&PRODUCTS.map(buyers_key));
+        let ordered: Vec<bool> = call.arg(user).invoke_async(&mut self.connection()?).await?;
+        Ok(PRODUCTS.into_iter().zip(ordered).filter_map(|(sku, is)| is.then_some(sku)).collect())
     }
 
     pub async fn restock(&self, sku: u64, left: u64) -> Result<(), Unavailable> {
