@@ -92,6 +92,8 @@ pub mod service {
         into_limiter::{IntoConcurrencyLimiter, IntoRateLimiter},
         rate::{RateLimitFuture, RateLimitService},
     };
+    #[cfg(feature = "config")]
+    pub use crate::{config::layer::LimitsService, layer::stack::LimitsFuture};
 }
 
 /// A backend on the `governor` crate.
@@ -142,5 +144,6 @@ mod manual {
         responses = "../docs/responses.md",
         scenes = "../docs/scenes.md",
         seckill = "../docs/seckill.md",
+        weir = "../docs/weir.md",
     );
 }

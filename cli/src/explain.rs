@@ -69,7 +69,7 @@ fn request_of(arguments: &Explain, file: &LimitsFile) -> Result<Head, Failure> {
 }
 
 fn without_key(rule: &FileRule, file: &LimitsFile) -> String {
-    let sources = rule.sources();
+    let sources = rule.key_sources();
     if let Some(closure) =
         file.closures().into_iter().find(|it| sources.iter().any(|own| own == it))
     {

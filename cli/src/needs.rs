@@ -100,7 +100,7 @@ fn needs_of(
         return Err("a log does not tell how many requests would have run at once".into());
     }
     let mut needs = Vec::new();
-    for source in rule.sources() {
+    for source in rule.key_sources() {
         let header = match source.split_once(':').unwrap_or((&source, "")) {
             _ if closures.contains(&&*source) => {
                 return Err(format!("{source} is a closure of the service"));

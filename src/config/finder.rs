@@ -75,7 +75,7 @@ impl LimitsFile {
 }
 
 impl RuleFinder {
-    /// In order.
+    /// The rules that the request meets, in order.
     pub fn rules_for(&self, request: &Head) -> impl Iterator<Item = usize> + use<> {
         let mut chosen = Chosen::new();
         self.matcher.choose(request, &mut chosen);
@@ -87,7 +87,7 @@ impl RuleFinder {
         self.matcher.why_not(&self.readers[rule].rule.scope, rule, request)
     }
 
-    /// `None` if the request lacks it.
+    /// The request's key under the `rule`, or `None` if it lacks one.
     pub fn key(&self, rule: usize, request: &mut Head) -> Option<Key> {
         self.readers[rule].key.read(request)
     }

@@ -63,7 +63,7 @@ impl Limits {
     }
 
     /// The names of the rules in force, in alphabetical order.
-    pub fn rules(&self) -> Vec<String> {
+    pub fn rule_names(&self) -> Vec<String> {
         self.0.rules().by_name.keys().cloned().collect()
     }
 
@@ -72,7 +72,7 @@ impl Limits {
         Some(self.0.rules().by_name.get(name)?.rule.clone())
     }
 
-    /// Those of the [`rules`](Self::rules) that no request to this node has matched, since they were added or
+    /// The names of the rules that no request to this node has matched, since they were added or
     /// got other paths, methods or addresses.
     pub fn unmatched(&self) -> Vec<String> {
         let rules = self.0.rules();
@@ -84,7 +84,7 @@ impl Limits {
             .collect()
     }
 
-    /// Those of the [`rules`](Self::rules) whose quota or limit does not apply, because one that was
+    /// The names of the rules whose quota or limit does not apply, because one that was
     /// [set for the whole limiter](RateLimiter::set_quota) stands in front of it.
     ///
     /// # Errors
@@ -200,6 +200,6 @@ impl Shared {
 
 impl fmt::Debug for Limits {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Limits").field("rules", &self.rules()).finish_non_exhaustive()
+        f.debug_struct("Limits").field("rules", &self.rule_names()).finish_non_exhaustive()
     }
 }

@@ -22,7 +22,7 @@ mod builder;
 mod file;
 mod finder;
 mod keys;
-mod layer;
+pub(crate) mod layer;
 mod limits;
 mod matching;
 mod rule_set;
@@ -32,7 +32,5 @@ mod watch;
 pub use builder::LimitsBuilder;
 pub use file::{FileRule, LimitsFile};
 pub use finder::RuleFinder;
-pub use layer::{LimitsLayer, LimitsService};
+pub use layer::LimitsLayer;
 pub use limits::Limits;
-
-pub use crate::layer::stack::LimitsFuture;

@@ -245,7 +245,7 @@ async fn a_text_that_fails_changes_nothing_and_each_change_is_logged() {
                 && logged.ends_with(&limits.last_error().unwrap().to_string())
         );
     }
-    assert_eq!(limits.rules(), ["changed", "kept", "removed"]);
+    assert_eq!(limits.rule_names(), ["changed", "kept", "removed"]);
     assert_eq!(verdict(&app(&limits), to("/")).await, "changed");
 
     log.take();

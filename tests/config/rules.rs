@@ -149,7 +149,7 @@ async fn every_fixed_slot_is_held_until_the_body_is_gone_and_an_adaptive_one_unt
             limits(&(String::from_iter(rules) + "[rule.shield]\nkey = 'all'\nslots = 'adaptive'"));
         let in_use = async || {
             let mut in_use = 0;
-            for rule in limits.rules() {
+            for rule in limits.rule_names() {
                 in_use +=
                     limits.concurrency_limiter(&rule).unwrap().in_use(Key::SHARED).await.unwrap();
             }

@@ -40,12 +40,12 @@ fn a_file_is_followed_when_it_is_written_in_place_or_renamed() {
     // The same size and time, as after a quick change or a copy that keeps times.
     fs::write(&path, rule("two")).unwrap();
     fs::File::options().write(true).open(&path).unwrap().set_modified(modified.unwrap()).unwrap();
-    until("it has the one written in place", || limits.rules() == ["two"]);
+    until("it has the one written in place", || limits.rule_names() == ["two"]);
 
     fs::rename(&path, path.with_extension("toml~")).unwrap();
     fs::write(path.with_extension("new"), rule("three")).unwrap();
     fs::rename(path.with_extension("new"), &path).unwrap();
-    until("it has the renamed one", || limits.rules() == ["three"]);
+    until("it has the renamed one", || limits.rule_names() == ["three"]);
 }
 
 #[test]
@@ -62,7 +62,7 @@ fn a_symlink_that_is_swapped_is_followed() {
     let limits = Limits::builder().watch(folder.join("limits.toml")).unwrap();
     publish("two");
     fs::remove_dir_all(folder.join("one")).unwrap();
-    until("it has the second", || limits.rules() == ["two"]);
+    until("it has the second", || limits.rule_names() == ["two"]);
 }
 
 #[derive(Clone, Default)]
@@ -93,7 +93,7 @@ fn a_file_that_is_wrong_empty_or_gone_leaves_the_rules_in_force_and_is_logged_on
     {
         text.map_or_else(|| fs::remove_file(&path), |text| fs::write(&path, text)).unwrap();
         until(reason, || limits.last_error().is_some_and(|it| it.to_string().contains(reason)));
-        assert_eq!(limits.rules(), ["one"]);
+        assert_eq!(limits.rule_names(), ["one"]);
     }
     sleep(Duration::from_millis(1_200));
     fs::write(&path, rule("one")).unwrap();
@@ -119,9 +119,9 @@ fn a_file_that_is_still_growing_is_not_loaded() {
         sleep(Duration::from_millis(10));
         longest_pause = longest_pause.max(since.elapsed());
         // On a machine that stalls, the file does stand still.
-        assert!(limits.rules() == ["old"] || longest_pause > Duration::from_millis(200));
+        assert!(limits.rule_names() == ["old"] || longest_pause > Duration::from_millis(200));
     }
-    until("it is whole", || limits.rules().len() == 150);
+    until("it is whole", || limits.rule_names().len() == 150);
 }
 
 #[test]

@@ -46,7 +46,7 @@ fn connect(service: &Service) -> Result<Limits, Failure> {
 
 fn shared_rules(limits: &Limits) -> Vec<String> {
     limits
-        .rules()
+        .rule_names()
         .into_iter()
         .filter(|name| limits.rule(name).is_some_and(|it| it.is_shared()))
         .collect()

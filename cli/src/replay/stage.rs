@@ -64,8 +64,9 @@ impl<'a> Stage<'a> {
         let clock = ManualClock::new();
         let replayed = |rule: &'a FileRule| {
             let backend = || LocalBackend::builder().clock(clock.clone()).build();
-            let limiter =
-                rule.rate_limiter().map(|it| it.backend(backend()).dry_run(false).try_build());
+            let limiter = rule
+                .rate_limiter_builder()
+                .map(|it| it.backend(backend()).dry_run(false).try_build());
             let limiters = Vec::from_iter(rule.quota().zip(limiter.transpose()?));
             Ok(Replayed {
                 rule,

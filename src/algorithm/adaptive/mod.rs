@@ -1,5 +1,8 @@
 //! The adaptive limit of one key, as a pure step: time passes, requests come and end, rounds of them
 //! are measured, and the law moves the limit. Times are in nanoseconds.
+//!
+//! `load` says which holders count, `round` sums their endings into a reading, `law` moves the limit
+//! by it, and `pulse` notices a service that has stopped answering.
 
 mod law;
 mod level;

@@ -1,4 +1,8 @@
 //! Counts and slots in this process.
+//!
+//! A row is 32 bytes: a keyed hash, four bits that count refusals, and a state. A plain bucket's or
+//! window's state fits in it, with its rate packed into one word (`quota/shape.rs`); any other takes a
+//! box. Shards are small, so growing or sweeping one takes microseconds and needs no background task.
 
 mod blocks;
 mod eviction;

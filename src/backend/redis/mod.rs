@@ -1,4 +1,9 @@
 //! Counts, slots and settings that nodes share through Redis.
+//!
+//! Calls that gather while one round trip is under way go out as the next, and equal calls for one key
+//! go as one. Each shard has a lane of its own, and a key whose slot is moving takes a detour from it.
+//! Only a command that is known not to have run is sent again. Refusals are remembered for a moment,
+//! since only time or an operator ends them. As in this process, a freed slot is not handed over.
 
 mod batch;
 mod builder;

@@ -96,7 +96,7 @@ impl FileRule {
 
     /// The sources of its `key` and `by` as the file names them, such as `header:x-api-key`, and `ip` if it has
     /// an `address`.
-    pub fn sources(&self) -> Vec<String> {
+    pub fn key_sources(&self) -> Vec<String> {
         let by = match &self.limit {
             Limit::Rate(rate) => rate.plans.as_ref().map(|plans| &plans.by),
             Limit::Slots(slots) => slots.plans.as_ref().map(|plans| &plans.by),
@@ -106,7 +106,7 @@ impl FileRule {
     }
 
     /// Starts a limiter with its name and settings, if it has a quota. The backend is left to you.
-    pub fn rate_limiter(&self) -> Option<RateLimiterBuilder> {
+    pub fn rate_limiter_builder(&self) -> Option<RateLimiterBuilder> {
         if let Limit::Rate(rate) = &self.limit { Some(rate.builder(self)) } else { None }
     }
 

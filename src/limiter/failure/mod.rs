@@ -1,4 +1,9 @@
 //! Calling a backend under a deadline, and not calling the parts of it that are down.
+//!
+//! One task probes those parts. Under `OnFailure::Local` a table that follows the backend's answers
+//! decides meanwhile (`counting/fallback.rs`). What it admits goes into the key's backlog, which is sent
+//! as a write with an ID, so it can be sent until it is answered. None of this names Redis, so a
+//! user's own backend gets it too.
 
 mod deadline;
 mod outages;

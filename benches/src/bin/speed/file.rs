@@ -119,7 +119,7 @@ pub fn run() {
             let [mut ours, mut theirs] =
                 [ours, in_code(routes, also)].map(|it| timing(it.with_state(()), routes));
             let [ours, theirs] = interleave(ROUNDS, [&mut ours, &mut theirs]);
-            let matched = limits.rules().len() - limits.unmatched().len();
+            let matched = limits.rule_names().len() - limits.unmatched().len();
             assert_eq!(
                 matched,
                 if also == Also::Nothing { BUSY_ROUTES } else { 2 * BUSY_ROUTES + 1 }

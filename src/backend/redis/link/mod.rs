@@ -1,5 +1,8 @@
 //! The way to Redis, whatever stands there: one server, Sentinel, a cluster, or shards behind one
 //! address.
+//!
+//! A connection is dropped after an error, and made anew by finding the master again. It runs on the
+//! caller's runtime: a thread of its own would add two wake-ups to every lone call.
 
 mod certificates;
 mod cluster;
