@@ -3,6 +3,7 @@
 use std::{net::IpAddr, path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand};
+use tower_weir::Quota;
 
 /// Checks a file of limits, tries it on access logs, and looks after its rules in Redis.
 #[derive(Parser)]
@@ -19,11 +20,15 @@ pub struct Arguments {
 #[derive(Subcommand)]
 pub enum Verb {
     /// Check a file of limits, and list its rules and the closures that it needs
-    Check { file: PathBuf },
+    Check {
+        /// Such as limits.toml
+        file: PathBuf,
+    },
     /// Show which rules apply to a request, and why the others do not
     Explain(Explain),
     /// Show whom a file's rules would have refused in access logs
     Replay {
+        /// Such as limits.toml
         file: PathBuf,
         /// Of nginx, Apache or Caddy, plain or gzipped; - is standard input
         #[arg(required = true)]
@@ -37,6 +42,7 @@ pub enum Verb {
 
 #[derive(Args)]
 pub struct Explain {
+    /// Such as limits.toml
     pub file: PathBuf,
     /// Such as POST
     pub method: String,
@@ -61,9 +67,12 @@ pub struct Suggest {
     /// Only requests with this method; it may be repeated
     #[arg(long = "method", value_name = "METHOD")]
     pub methods: Vec<String>,
-    /// What tells clients apart, as a rule writes it
-    #[arg(long, default_value = "ip", value_name = "SOURCE")]
-    pub key: String,
+    /// What tells clients apart, as a rule writes it; it may be repeated
+    #[arg(long = "key", default_value = "ip", value_name = "SOURCE")]
+    pub key: Vec<String>,
+    /// Believe the X-Forwarded-For of this address or network; it may be repeated
+    #[arg(long = "trusted-proxy", value_name = "NETWORK")]
+    pub trusted_proxies: Vec<String>,
 }
 
 #[derive(Subcommand)]
@@ -71,7 +80,10 @@ pub enum Order {
     /// Show a key's quota or limit and what it has used, or with no key, the rule's
     Status(Target),
     /// Set a quota or a number of slots for a key, or with no key, for the whole rule
-    #[command(override_usage = "weir set [OPTIONS] --redis <URL> <RULE> [KEY]... <QUOTA>")]
+    #[command(
+        override_usage = "weir set [OPTIONS] --redis <URL> <RULE> [KEY]... <QUOTA>",
+        after_help = "QUOTA is as in the file, such as 100/min or '5/min sliding', or a number of slots."
+    )]
     Set {
         #[command(flatten)]
         target: Target,
@@ -133,6 +145,8 @@ pub struct Target {
 }
 
 fn time(text: &str) -> Result<Duration, &'static str> {
-    let time = humantime::parse_duration(text).ok().filter(|time| !time.is_zero());
-    time.ok_or("use a time above zero with its unit, such as 90s, 30min or 24h")
+    // As in a quota, `M` is minutes and not months.
+    let time = humantime::parse_duration(&text.to_ascii_lowercase()).ok();
+    time.filter(|time| !time.is_zero() && *time <= Quota::MAX_PERIOD)
+        .ok_or("use a time above zero and up to 100 days, with its unit, such as 90s, 30min or 24h")
 }

@@ -31,6 +31,7 @@ pub fn run(arguments: &Explain) -> Result<Report, Failure> {
             (finder.key(position, &mut request), finder.plan_quota(position, &mut request));
         applying.push(format!("  {name}: {rule}"));
         applying.push(match &key {
+            Some(_) if rule.key_for(&[]).is_ok() => "    all requests share one count".into(),
             Some(key) => format!("    its key is {key}"),
             None => format!("    {}", without_key(rule, &file)),
         });
@@ -39,10 +40,10 @@ pub fn run(arguments: &Explain) -> Result<Report, Failure> {
             (key.map(|it| it.encode()), plan.or(rule.quota()).map(|it| it.to_string()));
         rules.insert(name.into(), json!({ "applies": true, "key": key, "quota": quota }));
     }
-    let mut lines =
-        vec![if applying.is_empty() { "No rule applies." } else { "These apply:" }.to_owned()];
+    let is_met = !applying.is_empty();
+    let mut lines = vec![if is_met { "These apply:" } else { "No rule applies:" }.to_owned()];
     lines.append(&mut applying);
-    lines.extend((!others.is_empty()).then(|| "These do not:".into()));
+    lines.extend((is_met && !others.is_empty()).then(|| "These do not:".into()));
     lines.append(&mut others);
     Ok(Report { lines, json: json!({ "rules": rules }) })
 }

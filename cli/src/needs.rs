@@ -23,6 +23,7 @@ enum Need {
 }
 
 pub struct Needs {
+    /// The proxies' header comes first.
     pub headers: Vec<HeaderName>,
     forwarded_header: Option<HeaderName>,
     /// For each rule. An error is why no log can answer it.
@@ -75,6 +76,16 @@ impl Needs {
         self.of_rules[rule]
             .as_ref()
             .is_ok_and(|needs| needs.iter().all(|it| self.in_this_line.contains(it)))
+    }
+
+    /// The rules are played all the same, since a server may have logged the forwarded address.
+    pub fn note_on_proxies(&self) -> Option<String> {
+        let header = self.forwarded_header.as_ref()?;
+        (!self.in_any_line.contains(&Need::Header(0))).then(|| {
+            format!(
+                "The log does not have the header {header}, so a proxy in it counts as one client."
+            )
+        })
     }
 
     /// Why no line has answered the rule, if none has.

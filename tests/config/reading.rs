@@ -249,6 +249,11 @@ fn a_key_is_typed_as_its_rule_reads_it() {
         ("'bearer'", &["192.0.2.1"], "192.0.2.1"),
         ("['host', 'query:a as number']", &["Shop.Example.", "+07"], "(shop.example,7)"),
         ("'all'", &[], "=shared"),
+        (
+            "'host'",
+            &[""],
+            "the rule \"r\" counts by \"host\", and \"\" is empty, which counts as no key",
+        ),
         ("'ip'", &["alice"], "the rule \"r\" counts by \"ip\", and \"alice\" is not an address"),
         ("'ip'", &[], "the rule \"r\" counts by \"ip\", so its key takes 1 value(s), not 0"),
         (

@@ -4,7 +4,7 @@ mod line;
 mod source;
 mod timeline;
 
-use std::path::PathBuf;
+use std::{collections::HashSet, path::PathBuf};
 
 use http::HeaderName;
 pub use line::{Entry, Logged};
@@ -54,6 +54,11 @@ pub fn play(
     wanted: &[HeaderName],
     player: &mut impl Player,
 ) -> Result<Summary, Failure> {
+    let mut seen = HashSet::new();
+    let real = |path: &PathBuf| path.canonicalize().unwrap_or_else(|_| path.clone());
+    if let Some(again) = paths.iter().find(|path| !seen.insert(real(path))) {
+        return Err(format!("{} is named twice, and would count twice", again.display()).into());
+    }
     let progress = progress_over(paths);
     let mut sources =
         paths.iter().map(|path| Source::open(path, &progress)).collect::<Result<Vec<_>, _>>()?;
@@ -109,6 +114,11 @@ impl Summary {
         self.requests += 1;
         self.late += u64::from(is_late);
         self.has_whole_seconds |= !entry.time.is_precise;
+    }
+
+    /// From the earliest request to the latest.
+    pub fn length(&self) -> u64 {
+        self.span.map_or(0, |(first, last)| last - first)
     }
 
     pub fn lines(&self) -> Vec<String> {

@@ -79,6 +79,9 @@ impl Source {
             if text.len() > LONGEST_LINE && !text.ends_with(b"\n") {
                 self.reader.skip_until(b'\n').map_err(failed)?;
                 return Ok(Some(Err("is longer than 64 KiB")));
+            } else if memchr::memchr(b'\r', trimmed(text)).is_some() {
+                // Servers escape it, so these are several lines, which would pass for the first.
+                return Ok(Some(Err("has a CR where an LF should end it")));
             } else if !trimmed(text).is_empty() {
                 return Ok(Some(Ok(trimmed(text))));
             }

@@ -1,105 +1,60 @@
 //! The verbs for whoever is on call. They work on Redis, as one more node would.
 
+mod key;
 mod limiter;
+mod list;
+mod service;
 mod standing;
 mod warnings;
 
-use std::time::Duration;
-
-use serde_json::{Map, json};
+use serde_json::json;
 use tower_weir::{
-    Key,
-    config::{FileRule, Limits, LimitsBuilder, LimitsFile},
-    redis::RedisBackend,
+    Error, ErrorKind, Key,
+    config::{FileRule, Limits},
 };
 
-use self::{limiter::Limiter, standing::typed, warnings::Warnings};
+use self::{key::typed, limiter::Limiter, standing::Standing};
 use crate::{
     arguments::{Order, Service, Target},
     report::{Failure, Report},
 };
 
-/// A person can wait, and may be far from Redis.
-const DEADLINE: Duration = Duration::from_secs(5);
-
 pub fn run(order: &Order) -> Result<Report, Failure> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     match order {
-        Order::List { service, rule } => runtime.block_on(list(service, rule.as_deref())),
+        Order::List { service, rule } => {
+            in_redis(service, async |limits| list::run(limits, rule.as_deref()).await)
+        }
         Order::Status(target)
         | Order::Set { target, .. }
         | Order::Clear(target)
         | Order::Block { target, .. }
         | Order::Unblock(target)
-        | Order::Reset(target) => runtime.block_on(act(order, target)),
+        | Order::Reset(target) => {
+            in_redis(&target.service, async |limits| act(limits, order, target).await)
+        }
     }
 }
 
-fn connect(service: &Service) -> Result<Limits, Failure> {
-    let file = LimitsFile::read(&service.file)?;
-    let redis = RedisBackend::builder(&service.redis).prefix(&service.prefix).build()?;
-    // No request comes here, so they are never called.
-    let with_closure = |builder: LimitsBuilder, name| builder.key(name, |_| None::<Key>);
-    let builder = file.closures().into_iter().fold(Limits::builder(), with_closure);
-    Ok(builder.redis(redis).deadline(DEADLINE).load(&file)?)
+/// It says where, since a change under a wrong database or prefix succeeds too.
+fn in_redis(
+    service: &Service,
+    work: impl AsyncFnOnce(&Limits) -> Result<Report, Failure>,
+) -> Result<Report, Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let (done, place) = (
+        runtime.block_on(async { work(&service::connect(service)?).await }),
+        service::place(service),
+    );
+    let mut report = done.map_err(|failure| match failure.downcast_ref().map(Error::kind) {
+        Some(ErrorKind::Unavailable) => format!("{place}: {failure}").into(),
+        _ => failure,
+    })?;
+    report.lines.push(format!("({place}, under the prefix {})", service.prefix));
+    Ok(report)
 }
 
-fn shared_rules(limits: &Limits) -> Vec<String> {
-    limits
-        .rule_names()
-        .into_iter()
-        .filter(|name| limits.rule(name).is_some_and(|it| it.is_shared()))
-        .collect()
-}
-
-fn shared_rule(
-    limits: &Limits,
-    name: &str,
-    plan: Option<&str>,
-) -> Result<(FileRule, Limiter), Failure> {
-    match limits.rule(name).zip(Limiter::of(limits, name, plan)) {
-        Some((rule, limiter)) if rule.is_shared() => Ok((rule, limiter)),
-        Some(_) => Err(format!(
-            "the rule {name:?} is not shared, so it counts inside each node, out of weir's reach"
-        )
-        .into()),
-        None => Err(format!(
-            "the file has no rule {name:?}; its shared rules are {:?}",
-            shared_rules(limits)
-        )
-        .into()),
-    }
-}
-
-/// `None` stands for the whole rule.
-fn key_of(
-    order: &Order,
-    rule: &FileRule,
-    values: &[&str],
-    is_encoded: bool,
-) -> Result<Option<Key>, Failure> {
-    let may_be_for_rule =
-        matches!(order, Order::Status(_) | Order::Clear(_) | Order::Set { lasts: None, .. });
-    Ok(match values {
-        [text] if is_encoded => Some(Key::decode(text)?),
-        _ if is_encoded => return Err("--encoded takes the whole key as one value".into()),
-        // A rule by `all` has one key, and its standing tells more than the rule's.
-        [] if matches!(order, Order::Status(_)) => rule.key_for(&[]).ok(),
-        [] if may_be_for_rule => None,
-        _ => Some(rule.key_for(values)?),
-    })
-}
-
-async fn act(order: &Order, target: &Target) -> Result<Report, Failure> {
-    let limits = connect(&target.service)?;
-    let (rule, limiter) = shared_rule(&limits, &target.rule, target.plan.as_deref())?;
-    let plans = rule.plans();
-    if let Some(plan) = target.plan.as_ref().filter(|plan| !plans.contains(plan)) {
-        return Err(format!(
-            "the rule has no plan {plan:?}, only {plans:?}; leave --plan out for any other"
-        )
-        .into());
-    }
+async fn act(limits: &Limits, order: &Order, target: &Target) -> Result<Report, Failure> {
+    let (rule, limiter) = service::shared_rule(limits, &target.rule, target.plan.as_deref())?;
     let mut values = Vec::from_iter(target.values.iter().map(String::as_str));
     let setting = match order {
         Order::Set { .. } => {
@@ -107,17 +62,20 @@ async fn act(order: &Order, target: &Target) -> Result<Report, Failure> {
         }
         _ => "",
     };
-    let key = key_of(order, &rule, &values, target.encoded)?;
+    let key = key::read(order, target, &rule, &values)?;
     let name = key
         .as_ref()
         .map_or_else(|| rule.name().into(), |key| format!("{} {}", rule.name(), typed(key, &rule)));
     let mut json = json!({ "rule": rule.name(), "key": key.as_ref().map(Key::encode), "dry_run": rule.is_dry_run() });
 
-    let was = limiter.standing(&limits, key.as_ref()).await?;
+    let was = limiter.standing(limits, key.as_ref()).await?;
     let mut lines = if change(order, &limiter, key.as_ref(), setting).await? {
-        let now = limiter.standing(&limits, key.as_ref()).await?;
+        let now = limiter.standing(limits, key.as_ref()).await?;
+        let mut lines =
+            vec![name, format!("  was: {}", was.words), format!("  now: {}", now.words)];
+        lines.extend(surprises(order, &was, &now));
         (json["was"], json["now"]) = (was.json, now.json);
-        vec![name, format!("  was: {}", was.words), format!("  now: {}", now.words)]
+        lines
     } else {
         was.json
             .as_object()
@@ -126,9 +84,12 @@ async fn act(order: &Order, target: &Target) -> Result<Report, Failure> {
             .for_each(|(field, value)| json[field] = value.clone());
         vec![format!("{name}: {}", was.words)]
     };
-    if key.is_some() && target.plan.is_none() && !plans.is_empty() {
-        lines.push(format!("If this key is on a plan, name it with --plan: {}", plans.join(", ")));
+    if let (None, Ok(only_key)) = (&key, rule.key_for(&[]))
+        && limiter.standing(limits, Some(&only_key)).await.is_ok_and(|it| it.is_own())
+    {
+        lines.push("Its one key, all, has a setting of its own, which comes first.".into());
     }
+    lines.extend(about_plans(&rule, key.is_some()).filter(|_| target.plan.is_none()));
     lines.extend(rule.is_dry_run().then(|| "The rule is a dry run, so it refuses nobody.".into()));
     Ok(Report { lines, json })
 }
@@ -153,31 +114,26 @@ async fn change(
     Ok(true)
 }
 
-async fn list(service: &Service, only: Option<&str>) -> Result<Report, Failure> {
-    let (limits, warnings) = (connect(service)?, Warnings::listen());
-    let names = only.map_or_else(|| shared_rules(&limits), |name| vec![name.into()]);
-    if names.is_empty() {
-        return Err(
-            "no rule of the file is shared, so all count inside each node, out of weir's reach"
-                .into(),
-        );
-    }
-    let (mut lines, mut rules) = (Vec::new(), Map::new());
-    for name in names {
-        let (rule, limiter) = shared_rule(&limits, &name, None)?;
-        let (keys, mut listed) = (limiter.special_keys().await?, Vec::new());
-        lines.extend(
-            keys.is_empty()
-                .then(|| format!("{name}: no key is blocked or has a setting of its own")),
-        );
-        for (key, mut standing) in keys {
-            lines.push(format!("{name} {}: {}", typed(&key, &rule), standing.words));
-            standing.json["key"] = key.encode().into();
-            listed.push(standing.json);
-        }
-        rules.insert(name, listed.into());
-    }
-    let is_complete = !warnings.tell_of_shards();
-    lines.extend((!is_complete).then(|| "Some shards are down, so their keys are missing.".into()));
-    Ok(Report { lines, json: json!({ "rules": rules, "complete": is_complete }) })
+fn surprises(
+    order: &Order,
+    was: &Standing,
+    now: &Standing,
+) -> impl Iterator<Item = String> + use<> {
+    let is_still_blocked = now.is_blocked() && !matches!(order, Order::Block { .. });
+    [
+        (was.algorithm() != now.algorithm())
+            .then_some("That is another algorithm, which has a count of its own."),
+        is_still_blocked.then_some("It stays blocked until weir unblock."),
+    ]
+    .into_iter()
+    .flatten()
+    .map(String::from)
+}
+
+fn about_plans(rule: &FileRule, has_key: bool) -> Option<String> {
+    let plans = Some(rule.plans().join(", ")).filter(|plans| !plans.is_empty())?;
+    Some(match has_key {
+        true => format!("If this key is on a plan, name it with --plan: {plans}"),
+        false => format!("Keys on these plans keep their plan's: {plans}"),
+    })
 }

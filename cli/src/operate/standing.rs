@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use tower_weir::{Key, SlotStatus, Source, Status, config::FileRule};
+use tower_weir::{SlotStatus, Source, Status};
 
 use crate::report::{count, span, whole_seconds};
 
@@ -68,6 +68,23 @@ impl From<SlotStatus> for Standing {
 }
 
 impl Standing {
+    /// Whether its quota or limit is the key's own.
+    pub fn is_own(&self) -> bool {
+        self.json["source"] == "key"
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        !self.json["blocked_for"].is_null()
+    }
+
+    /// The word of its quota that names the algorithm, which a bucket lacks.
+    pub fn algorithm(&self) -> Option<&'static str> {
+        let quota = self.json["quota"].as_str()?;
+        ["month", "pay-later", "warm-up", "fixed", "calendar", "sliding"]
+            .into_iter()
+            .find(|word| quota.contains(word))
+    }
+
     /// Of a whole rule, whose `setting` is its quota or its limit.
     pub fn of_rule(setting: &str, value: Value, is_overridden: bool) -> Self {
         let (origin, source) =
@@ -77,17 +94,5 @@ impl Standing {
             words: format!("{shown} ({origin})"),
             json: json!({ setting: value, "source": source }),
         }
-    }
-}
-
-/// As it can be given on the command line.
-pub fn typed(key: &Key, rule: &FileRule) -> String {
-    let plain = if *key == Key::SHARED { "all".into() } else { key.to_string() };
-    let is_word = !plain.is_empty()
-        && !plain.starts_with('-')
-        && plain.chars().all(|it| it.is_ascii_alphanumeric() || "-_.@:/+=".contains(it));
-    match is_word && rule.key_for(&[&plain]).is_ok_and(|it| it == *key) {
-        true => plain,
-        false => format!("--encoded '{}'", key.encode()),
     }
 }

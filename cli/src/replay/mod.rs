@@ -21,10 +21,15 @@ use crate::{
 const HARDEST_HIT: usize = 10;
 
 pub fn run(path: &Path, logs: &[PathBuf]) -> Result<Report, Failure> {
+    let is_toml = |path: &Path| path.extension().is_some_and(|it| it == "toml");
+    if !is_toml(path) && logs.iter().any(|log| is_toml(log)) {
+        return Err("the file of limits goes before the logs".into());
+    }
     let file = LimitsFile::read(path)?;
     let mut stage = Stage::new(&file)?;
     let summary = log::play(logs, &stage.needs.headers.clone(), &mut stage)?;
     let (mut lines, mut rules, mut not_replayed) = (summary.lines(), Map::new(), Map::new());
+    lines.extend(stage.needs.note_on_proxies());
     for (position, replayed) in stage.rules.iter().enumerate() {
         let name = replayed.rule.name();
         lines.push(String::new());
@@ -78,7 +83,7 @@ impl<'a> Outcome<'a> {
         let mut lines = vec![format!(
             "{}: {quota}{}",
             rule.name(),
-            if rule.is_dry_run() { ", in a dry run" } else { "" }
+            if rule.is_dry_run() { ", a dry run, played alone" } else { "" }
         )];
         let waits =
             if *delayed > 0 { format!(", {} made to wait", count(delayed)) } else { String::new() };
@@ -93,6 +98,12 @@ impl<'a> Outcome<'a> {
                 counted(clients.len(), "client"),
             ),
         });
+        if self.replayed.refused_by_others > 0 {
+            lines.push(format!(
+                "  other rules refused {} more",
+                count(self.replayed.refused_by_others)
+            ));
+        }
         if *unanswered > 0 {
             lines.push(format!(
                 "  left out, since their lines lack the key: {}",
@@ -128,6 +139,7 @@ impl<'a> Outcome<'a> {
         json!({
             "matched": total.matched,
             "refused": total.refused,
+            "refused_by_others": self.replayed.refused_by_others,
             "delayed": delayed,
             "left_out": unanswered,
             "keys": clients.len(),

@@ -34,6 +34,8 @@ pub struct Replayed<'a> {
     pub clients: IndexMap<Key, Tally, foldhash::fast::RandomState>,
     pub total: Tally,
     pub delayed: u64,
+    /// Requests that it matched, and that another rule refused.
+    pub refused_by_others: u64,
     /// Requests for it whose lines do not tell what it needs.
     pub unanswered: u64,
 }
@@ -74,6 +76,7 @@ impl<'a> Stage<'a> {
                 clients: IndexMap::default(),
                 total: Tally::default(),
                 delayed: 0,
+                refused_by_others: 0,
                 unanswered: 0,
             })
         };
@@ -127,21 +130,21 @@ impl<'a> Stage<'a> {
         Ok(each.filter(|(_, turn)| !turn.delay().is_zero()).map(|(visit, _)| *visit).collect())
     }
 
-    /// Says whether the request goes.
-    fn play_together(&mut self, visits: &[Visit]) -> bool {
+    fn play_together(&mut self, visits: &[Visit]) {
         match self.decide(visits) {
             Ok(delayed) => {
                 delayed.iter().for_each(|visit| self.rules[usize::from(visit.rule)].delayed += 1)
             }
             Err(visit) => {
+                for other in visits.iter().filter(|other| other.rule != visit.rule) {
+                    self.rules[usize::from(other.rule)].refused_by_others += 1;
+                }
                 let rule = &mut self.rules[usize::from(visit.rule)];
                 rule.total.refused += 1;
                 rule.clients[visit.client as usize].refused += 1;
                 self.chart.note_refusal(visit.rule.into());
-                return false;
             }
         }
-        true
     }
 }
 
@@ -198,12 +201,13 @@ impl Player for Stage<'_> {
             self.clock.set(Duration::from_nanos(time));
             self.chart.move_to(time);
         }
-        // As in the layer, a dry run sees only the requests that go, and stops none.
+        // A dry run is played alone, or it would look mild beside the rule that it is to replace.
         let (mut visits, rules) = (mem::take(&mut self.visits), &self.rules);
         let is_dry_run = |visit: &mut Visit| rules[usize::from(visit.rule)].rule.is_dry_run();
         let dry_runs = Vec::from_iter(visits.extract_if(.., is_dry_run));
-        if visits.is_empty() || self.play_together(&visits) {
-            dry_runs.into_iter().for_each(|visit| _ = self.play_together(&[visit]));
+        dry_runs.into_iter().for_each(|visit| self.play_together(&[visit]));
+        if !visits.is_empty() {
+            self.play_together(&visits);
         }
         visits.clear();
         self.visits = visits;

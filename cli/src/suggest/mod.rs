@@ -1,15 +1,13 @@
 //! The least quotas that would have let a log's clients through.
 
 mod peaks;
+mod rule;
 
 use std::array;
 
 use indexmap::IndexMap;
 use serde_json::{Map, json};
-use tower_weir::{
-    Key,
-    config::{LimitsFile, RuleFinder},
-};
+use tower_weir::{Key, config::RuleFinder};
 
 use self::peaks::{PERIODS, Peaks};
 use crate::{
@@ -27,6 +25,9 @@ const SPREAD: [(&str, &str, usize); 5] = [
     ("one_in_1000", "1 client in 1,000", 1_000),
     ("none", "no client", usize::MAX),
 ];
+
+/// Which of the periods the rule to paste has: the minute.
+const PASTED: usize = 1;
 
 struct Clients {
     finder: RuleFinder,
@@ -56,34 +57,8 @@ impl Player for Clients {
     }
 }
 
-/// The settings of a rule for these requests, without its quota. A JSON string is one in TOML too.
-fn settings(Suggest { paths, methods, key, .. }: &Suggest) -> Vec<String> {
-    let list = |name, values: &[String]| match values {
-        [] => None,
-        [only] => Some(format!("{name} = {}", json!(only))),
-        several => Some(format!("{name} = {}", json!(several))),
-    };
-    // Requests with no key are no client, so they are not counted here either.
-    let missing = (key != "ip").then(|| "missing = \"pass\"".into());
-    [list("path", paths), list("method", methods), Some(format!("key = {}", json!(key))), missing]
-        .into_iter()
-        .flatten()
-        .collect()
-}
-
 pub fn run(arguments: &Suggest) -> Result<Report, Failure> {
-    let settings = settings(arguments);
-    let file = LimitsFile::parse(&format!("[rule.r]\nquota = '1/s'\n{}", settings.join("\n")));
-    let without_line =
-        |error: String| error.split_once(": ").map_or(error.clone(), |(_, why)| why.into());
-    let file = file.map_err(|error| without_line(error.to_string()))?;
-    if !file.closures().is_empty() {
-        return Err(format!(
-            "no log has the key {:?}; use ip, header:NAME, query:NAME or another source",
-            arguments.key
-        )
-        .into());
-    }
+    let file = rule::file(arguments)?;
     let mut clients = Clients {
         finder: file.finder()?,
         needs: Needs::of(&file),
@@ -93,7 +68,7 @@ pub fn run(arguments: &Suggest) -> Result<Report, Failure> {
     let summary = log::play(&arguments.logs, &clients.needs.headers.clone(), &mut clients)?;
     if clients.peaks.is_empty() {
         let requests = counted(summary.requests, "request");
-        let none = || format!("none of {requests} has that path, method and key");
+        let none = || format!("none of {requests} has {}", rule::settings(arguments).join(", "));
         return Err(clients.needs.why_unanswered(0).unwrap_or_else(none).into());
     }
 
@@ -111,30 +86,42 @@ pub fn run(arguments: &Suggest) -> Result<Report, Failure> {
     lines.extend(
         SPREAD.iter().zip(&table).map(|((_, words, _), quotas)| row(&format!("  {words}"), quotas)),
     );
+    let busiest = clients.peaks.iter().max_by_key(|(_, peaks)| peaks.least[PASTED]).map(|it| it.0);
+    let busiest =
+        String::from_iter(busiest.map(Key::to_string).unwrap_or_default().chars().take(100));
+    let may_be_a_proxy = arguments.key == ["ip"] && arguments.trusted_proxies.is_empty();
+    let hint = if may_be_a_proxy { " If that is your proxy, give --trusted-proxy." } else { "" };
+    lines.push(format!("The busiest client by the minute is {busiest}.{hint}"));
+    lines.extend(clients.needs.note_on_proxies());
     if summary.has_whole_seconds {
         lines.push("The log has whole seconds, so the quotas by the second are uncertain.".into());
+    }
+    // A day's log ends a little short of a day.
+    if let Some((period, _)) = PERIODS.iter().find(|(_, nanos)| summary.length() < nanos / 10 * 9) {
+        lines.push(format!(
+            "The log is shorter than 1 {period}, so quotas for that or longer may be too low."
+        ));
     }
     lines.extend([
         String::new(),
         "For the file. Each quota is a token bucket, and leaves no room for growth:".into(),
     ]);
-    lines.push("[rule.suggested]".into());
-    lines.extend(settings);
-    for (at, ((_, words, _), quotas)) in SPREAD.iter().zip(&table).rev().take(3).enumerate() {
-        let start = if at == 0 { "" } else { "# " };
-        lines.push(format!(
-            "{start}quota = \"{}\" # refuses {}{words}",
-            quotas[1],
-            if at == 0 { "" } else { "at most " }
-        ));
-    }
+    let mut choices = Vec::from_iter(
+        SPREAD.iter().zip(&table).rev().take(3).map(|(it, quotas)| (it.1, &quotas[PASTED])),
+    );
+    choices.dedup_by_key(|(_, quota)| *quota);
+    let choices = choices.iter().enumerate().map(|(at, (whom, quota))| match at {
+        0 => format!("quota = \"{quota}\" # refuses {whom}"),
+        _ => format!("# quota = \"{quota}\" # refuses at most {whom}"),
+    });
+    lines.extend(rule::lines(arguments, choices));
     let by_period = |quotas: &[String]| {
         Map::from_iter(PERIODS.iter().zip(quotas).map(|(it, quota)| (it.0.into(), json!(quota))))
     };
     let quotas = Map::from_iter(
         SPREAD.iter().zip(&table).map(|(it, quotas)| (it.0.into(), by_period(quotas).into())),
     );
-    let more = json!({ "matched": clients.matched, "keys": clients.peaks.len(), "quotas": quotas, "whole_seconds": summary.has_whole_seconds });
+    let more = json!({ "matched": clients.matched, "keys": clients.peaks.len(), "busiest": busiest, "quotas": quotas, "whole_seconds": summary.has_whole_seconds });
     Ok(Report { lines, json: summary.json(more) })
 }
 

@@ -13,6 +13,8 @@ fn a_wrong_flag_or_file_is_one_line() {
         ("check missing.toml", "missing.toml"),
         ("replay limits.toml", "LOGS"),
         ("replay limits.toml missing.log", "missing.log"),
+        ("replay access.log limits.toml", "before the logs"),
+        ("suggest stdin ./stdin", "twice"),
         ("replay limits.toml .", "cannot be read"),
         ("explain limits.toml /login POST", "method"),
         ("explain limits.toml GET login", "/login"),
@@ -42,6 +44,10 @@ fn a_wrong_order_is_one_line_and_changes_nothing() {
         ("set login 192.0.2.1", "192.0.2.1"),
         ("set login 5/day --for 1h", "ip"),
         ("set export 5/day", "slots"),
+        ("set login 192.0.2.1 10/s burst=20", "in quotes"),
+        ("set api 9/day --plan pro", "in the file"),
+        ("status login 192.0.2.1 --plan pro", "no plans"),
+        ("block login --encoded 192.0.2.1 --for 1h", "ip=192.0.2.1"),
         ("status api red 7 --plan gold", "pro"),
         ("status login 192.0.2.1 --file missing.toml", "missing.toml"),
     ] {
@@ -63,12 +69,17 @@ fn no_error_shows_a_password() {
         format!("status export --redis redis://:hunter2@{dead}x"),
         format!("status export --redsi=redis://:hunter2@{dead}"),
         format!("status redis://:hunter2@{dead} --redis redis://{dead}"),
+        format!("block user redis://:hunter2@{dead} --for 1h --redis redis://:right@{live}"),
+        format!("list --redis redis://{dead}/?password=a@hunter2"),
         format!("check limits.toml redis://:hunter2@{dead}"),
         format!("check redis://me:hunter2@{dead}"),
     ] {
         let complaint = desk.complaint(&arguments);
         assert!(!complaint.contains("hunter2"), "{complaint}");
     }
+    assert_says(&desk.complaint(&format!("list --redis redis://:hunter2@{dead}")), &[&dead]);
+    let status = desk.text(&format!("status export --prefix shop --redis redis://:right@{live}/3"));
+    assert!(status.ends_with(&format!("(Redis at {live}/3, under the prefix shop)\n")), "{status}");
     let help = desk
         .command("status --help")
         .env("WEIR_REDIS", format!("redis://:hunter2@{dead}"))

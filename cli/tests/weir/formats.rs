@@ -96,6 +96,8 @@ fn a_log_that_cannot_be_read_is_an_error() {
         &desk.complaint("replay limits.toml good.log error.log"),
         &["error.log", "nginx", "Apache", "Caddy"],
     );
+    desk.put("cr.log", line(0, "192.0.2.1", "GET /").repeat(2).replace('\n', "\r"));
+    assert_says(&desk.complaint("replay limits.toml cr.log"), &["cr.log", "CR"]);
     assert_says(&desk.complaint("replay limits.toml -"), &["empty", "nginx"]);
     assert_says(&desk.complaint("replay limits.toml cut.gz"), &["cut.gz cannot be read"]);
 }
@@ -123,4 +125,16 @@ fn text_from_a_log_cannot_steer_a_terminal() {
         assert_says(&text, &["title", "2J"]);
         assert!(!text.contains(['\x1b', '\x07', '\u{9b}', '\u{202e}']), "{text:?}");
     }
+}
+
+#[test]
+fn it_reads_what_caddy_wrote() {
+    let desk = Desk::with_limits(
+        "proxies = { header = 'x-forwarded-for', trusted = ['127.0.0.100', '10.0.0.0/8'] }
+         rule.behind = { address = '203.0.113.5', key = 'query:user', quota = '0/s' }
+         rule.login = { path = '/login', method = 'POST', key = 'ip', quota = '1/s' }",
+    );
+    let report = desk.replay(include_str!("caddy.log"));
+    assert_eq!((&report["requests"], tally(&report, "login")), (&3.into(), (1, 0)));
+    assert_eq!(report["rules"]["behind"]["hardest_hit"][0]["key"], "alice");
 }

@@ -74,6 +74,24 @@ async fn a_change_says_what_it_was_and_what_it_is_now() {
 }
 
 #[test]
+fn a_change_that_does_not_do_what_it_seems_to_says_so() {
+    let (redis, desk) = (RedisServer::start(), Desk::with_limits(LIMITS));
+    let weir = |order: &str| desk.text(&format!("{order} --redis {}", redis.url()));
+    assert!(!weir("set user ann 9/day~burst=3").contains("algorithm"));
+    for (order, note) in [
+        ("set user ann 9/day~sliding", "another algorithm"),
+        ("set api 9/day", "keep their plan's: pro"),
+        ("list", "api: 9/day (set for the whole rule"),
+        ("block user ann --for 2M", "blocked for 2m more"),
+        ("reset user ann", "until weir unblock"),
+        ("set export all 1 --for 1h", "a limit of 1"),
+        ("clear export", "comes first"),
+    ] {
+        assert_says(&weir(order).replace("1m 59s", "2m"), &[note]);
+    }
+}
+
+#[test]
 fn a_listed_key_can_be_typed_back_and_a_list_says_when_it_lacks_a_shard() {
     let (mut cluster, desk) = (
         RedisCluster::with_config(false, "cluster-require-full-coverage no"),
@@ -95,7 +113,10 @@ fn a_listed_key_can_be_typed_back_and_a_list_says_when_it_lacks_a_shard() {
         ));
     }
     let empty = json!({ "login": [], "api": [], "user": [], "export": [] });
-    assert_eq!(desk.json(&format!("list {flags}")), json!({ "rules": empty, "complete": true }));
+    assert_eq!(
+        desk.json(&format!("list {flags}")),
+        json!({ "rules": empty, "overridden": {}, "complete": true })
+    );
     cluster.nodes[2].kill();
     assert_eq!(desk.json(&format!("list user {flags}"))["complete"], false);
 }

@@ -191,3 +191,29 @@ fn behind_proxies_the_client_is_the_forwarded_one() {
         ((3, 1), &"192.0.2.1".into())
     );
 }
+
+#[test]
+fn it_says_when_a_log_does_not_tell_who_is_behind_the_proxies() {
+    let desk = Desk::with_limits(&format!(
+        "proxies = {{ header = 'x-forwarded-for', hops = 1 }}\n{ONE_A_MINUTE}"
+    ));
+    let bare = line(0, "10.0.0.1", "GET /");
+    for (log, says_so) in
+        [(bare.replace("\"curl\"", "\"curl\" \"192.0.2.1\""), false), (bare, true)]
+    {
+        desk.put("access.log", log);
+        assert_eq!(desk.text("replay limits.toml access.log").contains("x-forwarded-for"), says_so);
+    }
+}
+
+#[test]
+fn a_candidate_is_judged_alone_and_a_rule_says_what_others_refused() {
+    let desk = Desk::with_limits(
+        "rule.today = { key = 'ip', quota = '2/min' }
+         rule.wide = { key = 'all', quota = '5/min' }
+         rule.candidate = { key = 'ip', quota = '3/min', dry_run = true }",
+    );
+    let report = desk.replay(line(0, "192.0.2.1", "GET /").repeat(10));
+    assert_eq!(["today", "wide", "candidate"].map(|rule| tally(&report, rule).1), [8, 0, 7]);
+    assert_eq!(report["rules"]["wide"]["refused_by_others"], 8);
+}

@@ -81,3 +81,20 @@ fn it_says_why_it_has_nothing_to_go_by() {
         assert_says(&desk.complaint(&format!("suggest access.log {flags}")), &[why]);
     }
 }
+
+#[test]
+fn it_names_the_busiest_client_and_sees_through_a_trusted_proxy() {
+    let desk = Desk::with_limits("");
+    let through = |client| {
+        line(0, "10.0.0.1", "GET /").replace("\"curl\"", &format!("\"curl\" \"{client}\""))
+    };
+    desk.put("access.log", ["192.0.2.1", "192.0.2.2", "192.0.2.2"].map(through).concat());
+    assert_says(
+        &desk.text("suggest access.log"),
+        &["is 10.0.0.1", "--trusted-proxy", "\"3/min\"", "shorter than"],
+    );
+    let text = desk.text("suggest access.log --trusted-proxy 10.0.0.0/8");
+    assert_says(&text, &["is 192.0.2.2", "\"2/min\""]);
+    desk.put("limits.toml", &text[text.find("[rule.").unwrap()..]);
+    assert_eq!(tally(&desk.json("replay limits.toml access.log"), "suggested"), (3, 0));
+}

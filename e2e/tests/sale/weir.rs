@@ -53,9 +53,10 @@ async fn operate(url: &str, flags: &str) {
 
     weir("clear sku");
     weir("set checkout 0");
-    assert_eq!(sale.statuses(3, 1).await, [503]);
+    // A change to a whole rule takes up to a second to reach a node that has been using it.
+    eventually("the checkout closes", async || sale.statuses(3, 1).await == [503]).await;
     assert_eq!(weir("clear checkout")["now"]["source"], "file");
-    assert_eq!(sale.statuses(3, 3).await, [201; 3]);
+    eventually("the checkout opens", async || sale.statuses(3, 3).await == [201; 3]).await;
 }
 
 #[tokio::test]

@@ -125,7 +125,7 @@ impl FileRule {
     ///
     /// # Errors
     ///
-    /// If there is not one value for each source, or one is no address or no number where it has to be.
+    /// If there is not one value for each source, or one is empty, or no address or number where it has to be.
     pub fn key_for(&self, values: &[&str]) -> Result<Key, Error> {
         let counts_by = || {
             format!(

@@ -47,6 +47,7 @@ impl KeySource {
     /// The key of a request in which this source has `value`.
     pub(in crate::config) fn key_for(&self, value: &str) -> Result<Key, &'static str> {
         match self.origin {
+            _ if value.is_empty() => Err("is empty, which counts as no key"),
             _ if self.is_number => as_number(&value.into()).ok_or("is not a whole number"),
             Origin::Ip => Key::decode(&format!("ip={}", value.trim_start_matches("ip=")))
                 .map_err(|_| "is not an address"),
