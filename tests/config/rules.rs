@@ -134,8 +134,10 @@ async fn a_request_that_waits_for_its_own_slot_holds_none_of_everybodys() {
         "[rule.a-site]\nkey = 'all'\nslots = 2\n[rule.rate]\nkey = 'all'\nquota = '1/s burst=3'\nwait = '9s'\n\
          [rule.export]\npath = '/export'\nkey = 'ip'\nslots = 1\nwait = '25s'",
     );
-    let slow =
-        get(async || sleep(secs(10)).await.into_response().map(|_| axum::body::Body::from("ok")));
+    let slow = get(async || {
+        sleep(secs(10)).await;
+        "ok"
+    });
     let app = Router::new().route("/export", slow).fallback(async || "ok").layer(limits.layer());
     let requests = ["/export", "/export", "/export", "/export", "/"].map(to);
     assert_eq!(outcomes(&app, requests).await, "10s 20s 30s export 2s");

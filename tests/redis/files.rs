@@ -37,7 +37,7 @@ async fn two_nodes_share_exact_counts_and_slots_while_both_reload() {
     let (server, cluster) = (RedisServer::start(), RedisCluster::start(false));
     for url in [server.url(), cluster.url()] {
         let file = |number: usize| {
-            let (policy, ahead) = (["local", "refuse"][number % 2], number % 3 > 0);
+            let (policy, ahead) = (["local", "refuse"][number % 2], !number.is_multiple_of(3));
             rule(&format!(
                 "quota = '2000/100day fixed'; shared = true; on_failure = '{policy}'; fetch_ahead = {ahead}; \
                  [rule.slots]; key = 'all'; slots = {}; wait = '1min'; shared = true",

@@ -172,18 +172,18 @@ async fn a_waiter_goes_when_a_temporary_quota_begins_or_ends(
         let waiter = tokio::spawn(async move { limiter.acquire("k").await });
         tokio::time::sleep(millis(100)).await;
         assert!(!waiter.is_finished());
-        waiter
+        async || tokio::time::timeout(LONG, waiter).await.unwrap().unwrap().unwrap()
     };
     let slow = rate(&backend, "slow", "1/day");
-    let waiter = until_it_waits(&slow).await;
+    let until_it_goes = until_it_waits(&slow).await;
     slow.set_temporary_quota_for("k", quota("9/day"), HOUR).await.unwrap();
-    tokio::time::timeout(LONG, waiter).await.unwrap().unwrap().unwrap();
+    until_it_goes().await;
 
     let quick = rate(&backend, "quick", "9/day");
     quick.set_temporary_quota_for("k", quota("1/day"), MINUTE).await.unwrap();
-    let waiter = until_it_waits(&quick).await;
+    let until_it_goes = until_it_waits(&quick).await;
     clock.advance(MINUTE);
-    tokio::time::timeout(LONG, waiter).await.unwrap().unwrap().unwrap();
+    until_it_goes().await;
 }
 
 async fn a_temporary_limit_comes_and_goes_and_takes_no_permit_away(

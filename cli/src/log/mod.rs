@@ -25,15 +25,19 @@ const MOST_DISORDER: u64 = 300 * SECOND;
 const FORMATS: &str = "the common and combined formats of nginx and Apache, and the JSON lines of nginx \
                        and Caddy, in UTF-8, plain or gzipped";
 
-/// Takes in lines as they come, and plays what it made of them once they are in order.
+/// Takes in lines as they come, and plays what it made of them once they are in order. Clients are looked up
+/// in batches, since the waits for memory then overlap.
 pub trait Player {
     /// Five minutes of them are held, so it is small.
     type Event;
 
-    fn read(&mut self, entry: Entry<'_>, events: &mut impl FnMut(Self::Event));
+    fn read(&mut self, entry: Entry<'_>);
 
-    /// Times are nanoseconds since the Unix epoch, and never go back. The events of one line come in a row.
-    fn play(&mut self, time: u64, event: Self::Event);
+    /// Those of the lines since the last call, with their times in nanoseconds since the Unix epoch.
+    fn take_events(&mut self, take: impl FnMut(u64, Self::Event));
+
+    /// Times never go back. The events of one line come in a row.
+    fn play(&mut self, events: &[(u64, Self::Event)]);
 }
 
 /// What the logs held.
@@ -68,7 +72,7 @@ pub fn play(
     while let Some(at) = (0..sources.len()).min_by_key(|at| sources[*at].newest) {
         let source = &mut sources[at];
         let settled = source.newest.saturating_sub(MOST_DISORDER);
-        timeline.release_some(settled, |time, event| player.play(time, event));
+        timeline.release_some(settled, |events| player.play(events));
         for _ in 0..256 {
             let Some(line) = source.next_line(&mut text)? else {
                 if let Some(first) = sources.remove(at).first_line_if_none_was_read() {
@@ -85,7 +89,7 @@ pub fn play(
                     (source.newest, source.requests) =
                         (source.newest.max(time), source.requests + 1);
                     summary.note(&entry, timeline.is_late(time));
-                    player.read(entry, &mut |event| timeline.push(time, event));
+                    player.read(entry);
                 }
                 Err(why) => {
                     let first = source.note_skipped(why, &text);
@@ -94,8 +98,9 @@ pub fn play(
                 }
             }
         }
+        player.take_events(|time, event| timeline.push(time, event));
     }
-    timeline.release(u64::MAX, |time, event| player.play(time, event));
+    timeline.release(u64::MAX, |events| player.play(events));
     if summary.requests == 0 {
         return Err(format!("the logs are empty; weir reads {FORMATS}").into());
     }

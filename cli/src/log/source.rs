@@ -8,12 +8,13 @@ use std::{
 
 use flate2::bufread::MultiGzDecoder;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use memchr::memchr2;
 
 use super::line::Unread;
 use crate::report::Failure;
 
 const LONGEST_LINE: usize = 64 << 10;
-const BUFFER: usize = 64 << 10;
+const BUFFER: usize = LONGEST_LINE;
 
 /// It shows only on a terminal.
 pub(super) fn progress_over(paths: &[PathBuf]) -> ProgressBar {
@@ -71,15 +72,23 @@ impl Source {
         let failed = |error| unreadable(&self.name, &error);
         loop {
             text.clear();
-            let read = self.reader.by_ref().take(LONGEST_LINE as u64 + 1).read_until(b'\n', text);
-            if read.map_err(failed)? == 0 {
-                return Ok(None);
+            // Nearly every line lies whole in the buffer and has no CR, which one quick search tells.
+            let buffered = self.reader.fill_buf().map_err(failed)?;
+            let end = memchr2(b'\n', b'\r', buffered).filter(|end| buffered[*end] == b'\n');
+            if let Some(end) = end {
+                text.extend_from_slice(&buffered[..end]);
+                self.reader.consume(end + 1);
+            } else {
+                let mut bounded = self.reader.by_ref().take(LONGEST_LINE as u64 + 1);
+                if bounded.read_until(b'\n', text).map_err(failed)? == 0 {
+                    return Ok(None);
+                }
             }
             self.lines += 1;
             if text.len() > LONGEST_LINE && !text.ends_with(b"\n") {
                 self.reader.skip_until(b'\n').map_err(failed)?;
                 return Ok(Some(Err("is longer than 64 KiB")));
-            } else if memchr::memchr(b'\r', trimmed(text)).is_some() {
+            } else if end.is_none() && trimmed(text).contains(&b'\r') {
                 // Servers escape it, so these are several lines, which would pass for the first.
                 return Ok(Some(Err("has a CR where an LF should end it")));
             } else if !trimmed(text).is_empty() {

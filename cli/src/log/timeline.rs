@@ -24,7 +24,7 @@ impl<E> Timeline<E> {
     }
 
     /// [`release`](Self::release), if a batch has gathered.
-    pub(super) fn release_some(&mut self, before: u64, play: impl FnMut(u64, E)) {
+    pub(super) fn release_some(&mut self, before: u64, play: impl FnOnce(&[(u64, E)])) {
         if self.held.len() >= self.sorts_at {
             self.release(before, play);
             self.sorts_at = self.held.len() + LEAST_BATCH.max(self.held.len() / 2);
@@ -32,12 +32,10 @@ impl<E> Timeline<E> {
     }
 
     /// Events of one time keep their order.
-    pub(super) fn release(&mut self, before: u64, mut play: impl FnMut(u64, E)) {
+    pub(super) fn release(&mut self, before: u64, play: impl FnOnce(&[(u64, E)])) {
         self.held.sort_by_key(|(time, _)| *time);
         let due = self.held.partition_point(|(time, _)| *time < before);
-        for (time, event) in self.held.drain(..due) {
-            self.now = time;
-            play(time, event);
-        }
+        play(&self.held[..due]);
+        self.now = self.held.drain(..due).next_back().map_or(self.now, |(time, _)| time);
     }
 }

@@ -1,6 +1,6 @@
 //! The real limiters of a file, on a clock that follows a log.
 
-use std::{mem, time::Duration};
+use std::{hint::black_box, mem, time::Duration};
 
 use futures_util::FutureExt;
 use indexmap::IndexMap;
@@ -23,6 +23,8 @@ pub struct Stage<'a> {
     pub chart: Chart,
     clock: ManualClock,
     now: u64,
+    /// Visits whose clients are still to be looked up.
+    read: Vec<(u64, Key, Visit)>,
     /// Those of the request that is being played.
     visits: Vec<Visit>,
 }
@@ -82,7 +84,16 @@ impl<'a> Stage<'a> {
         };
         let rules = file.rules().iter().map(replayed).collect::<Result<Vec<_>, Failure>>()?;
         let (finder, needs, chart) = (file.finder()?, Needs::of(file), Chart::new(rules.len()));
-        Ok(Self { finder, needs, rules, chart, clock, now: 0, visits: Vec::new() })
+        Ok(Self {
+            finder,
+            needs,
+            rules,
+            chart,
+            clock,
+            now: 0,
+            read: Vec::new(),
+            visits: Vec::new(),
+        })
     }
 
     /// The limiter, the key and the longest wait.
@@ -104,14 +115,18 @@ impl<'a> Stage<'a> {
         };
         let demands = || visits.iter().map(|visit| self.demand(*visit));
         if demands().all(|(.., wait)| wait.is_zero()) {
-            let decision = match visits {
-                [only] => at_once(self.demand(*only).0.try_acquire(self.demand(*only).1)),
-                _ => at_once(RateLimiter::reserve_all(
-                    demands().map(|it| (it.0, it.1)),
-                    1,
-                    Duration::ZERO,
-                ))
-                .map(drop),
+            // Where only one rule can refuse, none has to be undone, and that is much quicker.
+            let has_room = |(limiter, key, _): (&RateLimiter, &Key, _)| {
+                at_once(limiter.peek(key)).is_ok_and(|budget| budget.remaining() > 0)
+            };
+            let decision = match demands().skip(1).all(has_room) {
+                true => {
+                    demands().try_for_each(|(limiter, key, _)| at_once(limiter.try_acquire(key)))
+                }
+                false => {
+                    let keys = demands().map(|(limiter, key, _)| (limiter, key));
+                    at_once(RateLimiter::reserve_all(keys, 1, Duration::ZERO)).map(drop)
+                }
             };
             return decision.map(|()| Vec::new()).map_err(named);
         }
@@ -128,6 +143,27 @@ impl<'a> Stage<'a> {
         }
         let each = visits.iter().zip(turns.into_iter().flatten());
         Ok(each.filter(|(_, turn)| !turn.delay().is_zero()).map(|(visit, _)| *visit).collect())
+    }
+
+    fn play_one(&mut self, time: u64, visit: Visit) {
+        self.visits.push(visit);
+        if !visit.is_last {
+            return;
+        }
+        if mem::replace(&mut self.now, time) != time {
+            self.clock.set(Duration::from_nanos(time));
+            self.chart.move_to(time);
+        }
+        // A dry run is played alone, or it would look mild beside the rule that it is to replace.
+        let (mut visits, rules) = (mem::take(&mut self.visits), &self.rules);
+        let is_dry_run = |visit: &mut Visit| rules[usize::from(visit.rule)].rule.is_dry_run();
+        let dry_runs = Vec::from_iter(visits.extract_if(.., is_dry_run));
+        dry_runs.into_iter().for_each(|visit| self.play_together(&[visit]));
+        if !visits.is_empty() {
+            self.play_together(&visits);
+        }
+        visits.clear();
+        self.visits = visits;
     }
 
     fn play_together(&mut self, visits: &[Visit]) {
@@ -161,8 +197,8 @@ impl Replayed<'_> {
 impl Player for Stage<'_> {
     type Event = Visit;
 
-    fn read(&mut self, entry: Entry<'_>, events: &mut impl FnMut(Visit)) {
-        let (mut request, mut latest) = (self.needs.request(entry), None);
+    fn read(&mut self, entry: Entry<'_>) {
+        let (time, mut request) = (entry.time.nanos, self.needs.request(entry));
         for position in self.finder.rules_for(&request) {
             let replayed = &mut self.rules[position];
             if !self.needs.is_answered(position) {
@@ -177,39 +213,37 @@ impl Player for Stage<'_> {
             let is_refused_for_no_key = key.is_none() && missing == MissingKey::Refuse;
             let limiter =
                 replayed.limiter_for(self.finder.plan_quota(position, &mut request)) as u32;
-            let client = replayed.clients.entry(key.unwrap_or(Key::SHARED));
             let visit = Visit {
-                client: client.index() as u32,
+                client: 0,
                 limiter,
                 rule: position as u16,
                 is_refused_for_no_key,
                 is_last: false,
             };
-            client.or_default().matched += 1;
-            latest.replace(visit).into_iter().for_each(&mut *events);
+            self.read.push((time, key.unwrap_or(Key::SHARED), visit));
         }
-        latest.into_iter().for_each(|visit| events(Visit { is_last: true, ..visit }));
+        if let Some((.., visit)) = self.read.last_mut() {
+            visit.is_last = true;
+        }
         self.needs.recycle(request);
     }
 
-    fn play(&mut self, time: u64, visit: Visit) {
-        self.visits.push(visit);
-        if !visit.is_last {
-            return;
+    fn take_events(&mut self, mut take: impl FnMut(u64, Visit)) {
+        for (time, key, visit) in self.read.drain(..) {
+            let client = self.rules[usize::from(visit.rule)].clients.entry(key);
+            take(time, Visit { client: client.index() as u32, ..visit });
+            client.or_default().matched += 1;
         }
-        if mem::replace(&mut self.now, time) != time {
-            self.clock.set(Duration::from_nanos(time));
-            self.chart.move_to(time);
+    }
+
+    fn play(&mut self, events: &[(u64, Visit)]) {
+        for events in events.chunks(64) {
+            // This brings their keys into the cache together.
+            for (_, visit) in events {
+                let clients = &self.rules[usize::from(visit.rule)].clients;
+                black_box(clients.get_index(visit.client as usize).map(|(key, _)| key.clone()));
+            }
+            events.iter().for_each(|(time, visit)| self.play_one(*time, *visit));
         }
-        // A dry run is played alone, or it would look mild beside the rule that it is to replace.
-        let (mut visits, rules) = (mem::take(&mut self.visits), &self.rules);
-        let is_dry_run = |visit: &mut Visit| rules[usize::from(visit.rule)].rule.is_dry_run();
-        let dry_runs = Vec::from_iter(visits.extract_if(.., is_dry_run));
-        dry_runs.into_iter().for_each(|visit| self.play_together(&[visit]));
-        if !visits.is_empty() {
-            self.play_together(&visits);
-        }
-        visits.clear();
-        self.visits = visits;
     }
 }

@@ -34,26 +34,32 @@ struct Clients {
     needs: Needs,
     peaks: IndexMap<Key, Peaks, foldhash::fast::RandomState>,
     matched: u64,
+    /// Requests whose clients are still to be looked up.
+    read: Vec<(u64, Key)>,
 }
 
 impl Player for Clients {
     type Event = u32;
 
-    fn read(&mut self, entry: Entry<'_>, events: &mut impl FnMut(u32)) {
-        let mut request = self.needs.request(entry);
-        if self.finder.rules_for(&request).next().is_some()
-            && let Some(key) = self.finder.key(0, &mut request)
-        {
-            let client = self.peaks.entry(key);
-            events(client.index() as u32);
-            client.or_default();
-            self.matched += 1;
+    fn read(&mut self, entry: Entry<'_>) {
+        let (time, mut request) = (entry.time.nanos, self.needs.request(entry));
+        if self.finder.rules_for(&request).next().is_some() {
+            self.read.extend(self.finder.key(0, &mut request).map(|key| (time, key)));
         }
         self.needs.recycle(request);
     }
 
-    fn play(&mut self, time: u64, client: u32) {
-        self.peaks[client as usize].note(time);
+    fn take_events(&mut self, mut take: impl FnMut(u64, u32)) {
+        for (time, key) in self.read.drain(..) {
+            let client = self.peaks.entry(key);
+            take(time, client.index() as u32);
+            client.or_default();
+            self.matched += 1;
+        }
+    }
+
+    fn play(&mut self, events: &[(u64, u32)]) {
+        events.iter().for_each(|(time, client)| self.peaks[*client as usize].note(*time));
     }
 }
 
@@ -64,6 +70,7 @@ pub fn run(arguments: &Suggest) -> Result<Report, Failure> {
         needs: Needs::of(&file),
         peaks: IndexMap::default(),
         matched: 0,
+        read: Vec::new(),
     };
     let summary = log::play(&arguments.logs, &clients.needs.headers.clone(), &mut clients)?;
     if clients.peaks.is_empty() {

@@ -42,21 +42,25 @@ impl Logged {
 
 /// With or without a port.
 pub(super) fn address(word: &[u8]) -> Option<IpAddr> {
-    let word = str::from_utf8(word).ok()?.trim_end_matches(',');
+    let word = str::from_utf8(word.strip_suffix(b",").unwrap_or(word)).ok()?;
     word.parse().ok().or_else(|| word.parse::<SocketAddr>().ok().map(|it| it.ip()))
 }
 
 /// `GET /path HTTP/1.1`. A server also logs a handshake of TLS or a bare connection there.
 pub(super) fn request_line(line: &[u8]) -> Result<(Method, Uri), Unread> {
-    let mut words = line.split(|byte| *byte == b' ');
-    match [words.next(), words.next(), words.next(), words.next()] {
-        [Some(method), Some(target), version, None]
-            if version.is_none_or(|it| it.starts_with(b"HTTP/")) =>
-        {
+    let (method, rest) = first_word(line).ok_or(NO_REQUEST)?;
+    match first_word(rest) {
+        None => request(method, rest),
+        Some((target, version)) if version.starts_with(b"HTTP/") && !version.contains(&b' ') => {
             request(method, target)
         }
-        _ => Err(NO_REQUEST),
+        Some(_) => Err(NO_REQUEST),
     }
+}
+
+/// And what follows its space.
+pub(super) fn first_word(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    memchr::memchr(b' ', text).map(|end| (&text[..end], &text[end + 1..]))
 }
 
 pub(super) fn request(method: &[u8], target: &[u8]) -> Result<(Method, Uri), Unread> {

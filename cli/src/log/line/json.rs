@@ -1,15 +1,15 @@
 //! JSON lines: Caddy's, and nginx's, whose fields are mostly named after its variables.
 
-use std::{borrow::Cow, collections::BTreeMap};
+use std::borrow::Cow;
 
 use http::{
     HeaderName, Method, Uri,
     header::{AUTHORIZATION, COOKIE, HOST},
 };
-use serde_json::value::RawValue;
 
 use super::{
     entry::{Entry, Logged, NO_TIME, UNKNOWN_FORMAT, Unread, address, request, request_line},
+    object::Object,
     time::Times,
 };
 
@@ -19,47 +19,14 @@ const TIME: [&str; 7] =
 const CLIENT: [&str; 5] = ["client_ip", "remote_addr", "remote_ip", "client", "ip"];
 const TARGET: [&str; 4] = ["request_uri", "uri", "path", "url"];
 
-struct Object<'a>(BTreeMap<&'a str, &'a RawValue>);
-
-impl<'a> Object<'a> {
-    fn parse(json: &'a str) -> Option<Self> {
-        serde_json::from_str(json).ok().map(Self)
-    }
-
-    fn object(&self, name: &str) -> Option<Self> {
-        Self::parse(self.0.get(name).map(|raw| raw.get()).filter(|json| json.starts_with('{'))?)
-    }
-
-    /// Of a string, a number, or the first string in a list.
-    fn text(&self, name: &str) -> Option<Cow<'a, str>> {
-        let json = self.0.get(name)?.get();
-        Some(match json.as_bytes().first()? {
-            b'"' if !json.contains('\\') => json[1..json.len() - 1].into(),
-            b'"' => serde_json::from_str::<String>(json).ok()?.into(),
-            b'[' => serde_json::from_str::<Vec<String>>(json)
-                .ok()?
-                .into_iter()
-                .next()
-                .unwrap_or_default()
-                .into(),
-            b'{' => return None,
-            _ if json == "null" => "".into(),
-            _ => json.into(),
-        })
-    }
-
-    fn first(&self, names: &[&str]) -> Option<Cow<'a, str>> {
-        names.iter().find_map(|name| self.text(name).filter(|text| !matches!(&**text, "" | "-")))
-    }
-}
-
 pub(super) fn read<'a>(
     line: &[u8],
     wanted: &[HeaderName],
     values: &'a mut Vec<Logged>,
     times: &mut Times,
 ) -> Result<Entry<'a>, Unread> {
-    let text = String::from_utf8_lossy(line);
+    // The strict one is several times as fast.
+    let text = str::from_utf8(line).map_or_else(|_| String::from_utf8_lossy(line), Cow::from);
     let mended;
     let fields = match Object::parse(&text) {
         Some(fields) => fields,
@@ -126,7 +93,7 @@ fn caddy_header<'a>(request: &Object<'a>, name: &HeaderName) -> Option<Cow<'a, s
         return request.text("host");
     }
     let headers = request.object("headers")?;
-    let Some(logged) = headers.0.keys().find(|it| it.eq_ignore_ascii_case(name.as_str())) else {
+    let Some(logged) = headers.names().find(|it| it.eq_ignore_ascii_case(name.as_str())) else {
         return Some("".into());
     };
     let is_hidden =

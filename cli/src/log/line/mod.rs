@@ -2,6 +2,7 @@
 
 mod entry;
 mod json;
+mod object;
 mod plain;
 mod time;
 

@@ -9,7 +9,7 @@ use http::{
 use memchr::{memchr, memchr_iter, memchr2, memrchr};
 
 use super::{
-    entry::{Entry, Logged, NO_TIME, UNKNOWN_FORMAT, Unread, address, request_line},
+    entry::{Entry, Logged, NO_TIME, UNKNOWN_FORMAT, Unread, address, first_word, request_line},
     time::{Times, unix},
 };
 
@@ -31,8 +31,8 @@ pub(super) fn read<'a>(
     let start = memrchr(b'[', &line[..end]).ok_or(UNKNOWN_FORMAT)?;
     let mut time = times.read(&line[start + 1..end]).ok_or(NO_TIME)?;
     let mut fields = fields(&line[end + 2..]);
-    let [Some(request), Some(Field { text: [_, _, _], .. }), Some(_size)] =
-        [(); 3].map(|()| fields.next())
+    let (Some(request), Some(Field { text: [_, _, _], .. }), Some(_size)) =
+        (fields.next(), fields.next(), fields.next())
     else {
         return Err(UNKNOWN_FORMAT);
     };
@@ -77,12 +77,13 @@ pub(super) fn read<'a>(
 
 /// A virtual host or a prefix of syslog may come before it. What follows the first dash is the user's to choose.
 fn client(before_time: &[u8]) -> Option<IpAddr> {
-    let first = &before_time[..memchr(b' ', before_time)?];
-    let is_host_and_port = first.iter().filter(|byte| **byte == b':').count() == 1;
-    address(first).filter(|_| !is_host_and_port).or_else(|| {
-        let words = Vec::from_iter(before_time.trim_ascii().split(|byte| *byte == b' '));
-        words.iter().take_while(|word| **word != b"-").filter_map(|word| address(word)).last()
-    })
+    // With a port, it is the virtual host.
+    str::from_utf8(first_word(before_time)?.0).ok()?.trim_end_matches(',').parse().ok().or_else(
+        || {
+            let words = Vec::from_iter(before_time.trim_ascii().split(|byte| *byte == b' '));
+            words.iter().take_while(|word| **word != b"-").filter_map(|word| address(word)).last()
+        },
+    )
 }
 
 /// It ends at a quote that is not closed.
@@ -90,7 +91,7 @@ fn fields(mut rest: &[u8]) -> impl Iterator<Item = Field<'_>> {
     iter::from_fn(move || {
         rest = rest.trim_ascii_start();
         let Some(inside) = rest.strip_prefix(b"\"") else {
-            let text = rest.split_off(..memchr(b' ', rest).unwrap_or(rest.len()))?;
+            let text = rest.split_off(..rest.iter().take_while(|it| **it != b' ').count())?;
             return (!text.is_empty()).then_some(Field { text, is_quoted: false });
         };
         let mut end = memchr2(b'"', b'\\', inside)?;

@@ -1,11 +1,15 @@
 //! The times of logs.
 
+use std::collections::HashMap;
+
 use jiff::{Timestamp, civil::DateTime, fmt::strtime, tz::TimeZone};
 
 const SECOND: u64 = 1_000_000_000;
 
 /// The year 2200. A later time is a misreading, and would overflow a limiter's arithmetic.
 const LATEST: u64 = 7_258_118_400 * SECOND;
+
+const MOST_REMEMBERED: usize = 256;
 
 #[derive(Clone, Copy)]
 pub struct Time {
@@ -29,21 +33,24 @@ impl Time {
     }
 }
 
-/// It remembers the last, since many lines in a row have the same.
+/// It remembers whole seconds, since many lines have the same, and a calendar is slow.
 #[derive(Default)]
-pub(super) struct Times {
-    text: Vec<u8>,
-    time: Option<Time>,
-}
+pub(super) struct Times(HashMap<Vec<u8>, Time, foldhash::fast::RandomState>);
 
 impl Times {
     /// `30/Dec/2026:10:00:00 +0100`, RFC 3339 or Unix time, each with a fraction or not. With no zone it is UTC.
     pub(super) fn read(&mut self, text: &[u8]) -> Option<Time> {
-        if self.text != text {
-            text.clone_into(&mut self.text);
-            self.time = unix(text).or_else(|| calendar(str::from_utf8(text).ok()?));
+        if let Some(time) = self.0.get(text).copied().or_else(|| unix(text)) {
+            return Some(time);
         }
-        self.time
+        let time = calendar(str::from_utf8(text).ok()?)?;
+        if self.0.len() == MOST_REMEMBERED {
+            self.0.clear();
+        }
+        if !time.is_precise {
+            self.0.insert(text.into(), time);
+        }
+        Some(time)
     }
 }
 
@@ -54,9 +61,9 @@ pub(super) fn unix(text: &[u8]) -> Option<Time> {
             .iter()
             .try_fold(0_u64, |sum, it| it.is_ascii_digit().then(|| sum * 10 + u64::from(it - b'0')))
     };
-    let (whole, fraction) =
-        text.split_at(text.iter().position(|byte| *byte == b'.').unwrap_or(text.len()));
+    let (whole, fraction) = text.split_at(text.iter().take_while(|it| it.is_ascii_digit()).count());
     let unit = match whole.len() {
+        _ if fraction.first().is_some_and(|it| *it != b'.') => return None,
         9 | 10 => SECOND,
         13 => SECOND / 1_000,
         _ => return None,
