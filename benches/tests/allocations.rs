@@ -269,7 +269,8 @@ fn main() {
     {
         let limiter = RateLimiter::new("direct", quota);
         at_once(limiter.try_acquire(key)).unwrap();
-        at_once(limiter.try_acquire_many(key, u64::MAX)).unwrap_err();
+        // The first refusal for each reason registers a metric.
+        assert!((0..200).any(|_| at_once(limiter.try_acquire("another key")).is_err()));
         assert_eq!(
             allocations(|| (0..200).for_each(|_| drop(at_once(limiter.try_acquire(key))))),
             0,
