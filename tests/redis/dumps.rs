@@ -145,7 +145,7 @@ async fn data_of_format_1_with_temporary_values_gives_the_right_decisions() {
 }
 
 #[tokio::test]
-async fn what_earlier_releases_stored_is_listed() {
+async fn data_of_format_1_that_earlier_releases_stored_is_listed() {
     let listed = async |dump, name| {
         let (_server, backend, _) = restored(dump).await;
         let list = rate(&backend, name, "1/day").special_keys().await.unwrap();
