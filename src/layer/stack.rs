@@ -23,10 +23,7 @@ use super::{
     },
     exchange::{Decision, Exchange, HttpExchange, Pass},
     head::Head,
-    rate::{
-        RateLimitLayer,
-        policy::{self as rates, Notes},
-    },
+    rate::{RateLimitLayer, notes::Notes, policy::LayerPolicy as RatePolicy, ruling as rates},
     responder::Answer,
     yields::Stopwatch,
 };
@@ -37,7 +34,7 @@ use crate::{
 
 /// The rules of the rate layer have the first positions, and the concurrency layers those after them.
 pub(crate) struct Stack {
-    rates: Arc<rates::LayerPolicy>,
+    rates: Arc<RatePolicy>,
     slots: Vec<Arc<slots::LayerPolicy>>,
     exposes_permit: bool,
 }

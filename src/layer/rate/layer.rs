@@ -5,11 +5,7 @@ use http::{Response, StatusCode, response::Parts};
 use http_body::Body;
 use tower::BoxError;
 
-use super::{
-    headers::QuotaHeaders,
-    policy::{LayerPolicy, Notes},
-    rule::Rule,
-};
+use super::{headers::QuotaHeaders, notes::Notes, policy::LayerPolicy, rule::Rule};
 use crate::{
     algorithm::Patience,
     error::{Error, or_panic},

@@ -4,8 +4,10 @@ mod charges;
 mod flips;
 mod headers;
 mod layer;
+pub(super) mod notes;
 pub(super) mod policy;
 mod rule;
+pub(super) mod ruling;
 
 pub use charges::Charges;
 pub use headers::QuotaHeaders;
